@@ -1,11 +1,21 @@
 //! Digests, random ids and base64, as JOSE spells them.
 
+use std::cell::RefCell;
+use std::sync::LazyLock;
+
 use aws_lc_rs::digest::{self, SHA256};
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use base64::engine::general_purpose::NO_PAD;
 use http::HeaderValue;
 
 pub type Digest = [u8; 32];
+
+#[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")))]
+static URL_SAFE_NO_PAD: LazyLock<base64::engine::Simd> =
+    LazyLock::new(|| base64::engine::Simd::url_safe(NO_PAD));
+#[cfg(not(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon"))))]
+static URL_SAFE_NO_PAD: LazyLock<base64::engine::Scalar> =
+    LazyLock::new(|| base64::engine::Scalar::new(&base64::alphabet::URL_SAFE, NO_PAD));
 
 pub fn sha256(bytes: &[u8]) -> Digest {
     let mut digest = Digest::default();
@@ -35,12 +45,23 @@ pub fn random_id() -> String {
     base64url(random::<16>())
 }
 
+/// The same for ids that are no secret, drawn many at a time: each call for randomness has a price.
+pub fn public_random_id() -> String {
+    thread_local!(static STOCK: RefCell<Vec<[u8; 16]>> = const { RefCell::new(Vec::new()) });
+    STOCK.with_borrow_mut(|stock| {
+        if stock.is_empty() {
+            stock.extend(random::<512>().as_chunks().0);
+        }
+        stock.pop().map_or_else(random_id, base64url)
+    })
+}
+
 pub fn base64url(bytes: impl AsRef<[u8]>) -> String {
     URL_SAFE_NO_PAD.encode(bytes)
 }
 
 pub fn append_base64url(bytes: impl AsRef<[u8]>, text: &mut String) {
-    URL_SAFE_NO_PAD.encode_string(bytes, text);
+    text.push_str(&base64url(bytes));
 }
 
 /// Takes the one canonical spelling only.

@@ -56,10 +56,12 @@ pub const KEYS_PER_SET: usize = 256;
 pub const KEY_FETCH_PAUSE: Duration = Duration::from_secs(5);
 /// Keeps a start with thousands of tenants from opening thousands of sockets.
 pub const BACKGROUND_KEY_FETCHES: usize = 32;
+/// A token that does not come again before this many other new ones is dropped from the cache.
+pub const NEW_TOKENS_KEPT: usize = 2048;
 /// Internal tokens, and decisions, remembered for each cached token.
 pub const MEMOS_PER_TOKEN: usize = 4;
 /// Decisions remembered for all callers who are alike. Each takes about 300 bytes.
-pub const SHARED_DECISIONS: u64 = 16_384;
+pub const SHARED_DECISIONS: usize = 16_384;
 /// Internal tokens cannot be called back, so none lives longer.
 pub const INTERNAL_TOKEN_SECONDS: i64 = 3600;
 

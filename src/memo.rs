@@ -1,30 +1,31 @@
-//! A few results remembered beside a cached token, read without a lock.
+//! A few results remembered beside a cached token. Readers never wait for each other.
 
-use arc_swap::ArcSwapOption;
-use std::sync::Arc;
+use std::sync::{PoisonError, RwLock};
+
+use smallvec::SmallVec;
 
 use crate::limits;
 
-pub struct Memo<K, V>(ArcSwapOption<Vec<(K, V)>>);
+/// Newest first. Most tokens only ever need the one entry that takes no allocation.
+pub struct Memo<K, V>(RwLock<SmallVec<[(K, V); 1]>>);
 
-impl<K: Clone + PartialEq, V: Clone> Memo<K, V> {
+impl<K: PartialEq, V: Clone> Memo<K, V> {
     pub fn get(&self, key: &K) -> Option<V> {
-        let entries = self.0.load();
-        entries.as_ref()?.iter().find(|(known, _)| known == key).map(|(_, value)| value.clone())
+        let entries = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        entries.iter().find(|(known, _)| known == key).map(|(_, value)| value.clone())
     }
 
-    /// Forgets the oldest entry when full. Of two racing calls one is lost, and is computed again.
+    /// Forgets the oldest entry when full.
     pub fn put(&self, key: K, value: V) {
-        let known = self.0.load();
-        let others = known.iter().flat_map(|entries| entries.iter()).filter(|(k, _)| *k != key);
-        let newest = std::iter::once((key.clone(), value));
-        let entries = newest.chain(others.cloned()).take(limits::MEMOS_PER_TOKEN).collect();
-        self.0.store(Some(Arc::new(entries)));
+        let mut entries = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        entries.retain(|(known, _)| *known != key);
+        entries.truncate(limits::MEMOS_PER_TOKEN - 1);
+        entries.insert(0, (key, value));
     }
 }
 
 impl<K, V> Default for Memo<K, V> {
     fn default() -> Self {
-        Self(ArcSwapOption::empty())
+        Self(RwLock::default())
     }
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use http::HeaderValue;
 
+use super::cache::Returned;
 use crate::config::Config;
 use crate::grant::{Lineage, Revocations};
 use crate::limits;
@@ -20,6 +21,7 @@ pub struct Caller {
     pub(super) minted: MintMemo,
     /// Bytes, once all that can be remembered is.
     pub(super) weight: u32,
+    pub(super) returned: Returned,
     /// The revocations' epoch at which none covered this caller.
     clear_at: AtomicU64,
 }
@@ -38,7 +40,7 @@ pub struct Sizing {
 }
 
 /// The structures and the cache's own entry; a token and a Cedar entity with nothing in any list.
-const FIXED_BYTES: usize = 1536;
+const FIXED_BYTES: usize = 1280;
 const BARE_TOKEN_BYTES: usize = 768;
 const BARE_ENTITY_BYTES: usize = 4096;
 
@@ -79,6 +81,7 @@ impl Caller {
             decisions: DecisionMemo::default(),
             minted: MintMemo::default(),
             weight: u32::try_from(weight).unwrap_or(u32::MAX),
+            returned: Returned::default(),
             clear_at: AtomicU64::new(0),
         }
     }

@@ -1,5 +1,7 @@
 //! The one pipeline: route, credential, tenant, verify, identity, revoked?, policy, permit.
 
+mod batch;
+mod cache;
 mod caller;
 mod credential;
 mod issuance;
@@ -10,7 +12,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, Method};
-use moka::sync::Cache;
+
 use url::Url;
 
 pub use caller::Caller;
@@ -18,6 +20,7 @@ pub use credential::{Presented, bearer_token};
 pub use issuance::{ExchangeError, ExchangeRequest, Live};
 pub use logins::LiveLogin;
 
+use self::cache::Callers;
 use self::caller::Sizing;
 use self::logins::Logins;
 use crate::clock::UnixTime;
@@ -42,8 +45,7 @@ pub struct Gate {
     pub public_url: Url,
     /// Hits and misses.
     pub cache_counts: Arc<[Counter; 2]>,
-    /// Only verified tokens enter, so a flood of bad ones pushes nothing out.
-    callers: Cache<Digest, Arc<Caller>>,
+    callers: Callers,
 }
 
 /// A request as the gate sees it.
@@ -102,13 +104,10 @@ impl Gate {
         let archive: Arc<dyn KeyArchive> = Arc::new(ledger.records.clone());
         let directory =
             Directory::new(&config.tenants, Some(&archive), previous.map(|gate| &gate.directory));
-        let callers = Cache::builder()
-            .max_capacity(config.cache_bytes)
-            .weigher(|_, caller: &Arc<Caller>| caller.weight);
         Self {
             logins: Logins::new(&config, &directory, sessions, public_url.scheme() == "https"),
             cache_counts: previous.map(|gate| gate.cache_counts.clone()).unwrap_or_default(),
-            callers: callers.build(),
+            callers: Callers::new(config.cache_bytes),
             config,
             directory,
             ledger,
@@ -173,7 +172,7 @@ impl Gate {
     }
 
     pub fn cached_tokens(&self) -> u64 {
-        self.callers.entry_count()
+        self.callers.count() as u64
     }
 
     /// Whose token it is, revoked or not. An opaque one goes only to a tenant that `tenants` admits.
@@ -185,13 +184,13 @@ impl Gate {
         trace: &mut Trace,
     ) -> Result<Arc<Caller>, Refusal> {
         let digest = sha256(token.as_bytes());
-        if let Some(caller) = self.callers.get(&digest) {
-            if !caller.identity.still_holds(now) {
-                self.callers.invalidate(&digest);
-            } else if self.would_ask_same_tenant(&caller, tenants) {
-                self.cache_counts[0].increment();
-                return Ok(caller);
-            }
+        if let Some(caller) = self.known(&digest, tenants, now) {
+            return Ok(caller);
+        }
+        batch::gather().await;
+        // A page's requests come together, and the first of them has done the work by now.
+        if let Some(caller) = self.known(&digest, tenants, now) {
+            return Ok(caller);
         }
         self.cache_counts[1].increment();
         // Boxed, so that the usual request does not carry the slow path's state around.
@@ -199,6 +198,17 @@ impl Gate {
         let caller = Arc::new(Caller::of_token(identity, Sizing::of(&self.config)));
         self.callers.insert(digest, caller.clone());
         Ok(caller)
+    }
+
+    fn known(&self, digest: &Digest, tenants: &TenantFilter, now: UnixTime) -> Option<Arc<Caller>> {
+        let caller = self.callers.get(digest)?;
+        if !caller.identity.still_holds(now) {
+            self.callers.remove(digest);
+            return None;
+        }
+        Some(caller)
+            .filter(|caller| self.would_ask_same_tenant(caller, tenants))
+            .inspect(|_| self.cache_counts[0].increment())
     }
 
     fn refuse_if_revoked(&self, is_revoked: bool, now: UnixTime) -> Result<(), Refusal> {
@@ -228,12 +238,20 @@ impl Admission<'_> {
     ) -> Result<Option<HeaderValue>, Refusal> {
         let upstream = self.upstream;
         match (&upstream.credential, &self.caller) {
-            (Credential::Internal, Some(caller)) => minter.authorization(
-                &self.permit,
-                (&caller.lineage, &caller.minted),
-                (upstream.index, &upstream.audience),
-                now,
-            ),
+            (Credential::Internal, Some(caller)) => {
+                if let Some(minted) = minter.reusable(&caller.minted, upstream.index, now) {
+                    return Ok(Some(minted));
+                }
+                batch::gather().await;
+                let minted = minter.authorization(
+                    &self.permit,
+                    (&caller.lineage, &caller.minted),
+                    (upstream.index, &upstream.audience),
+                    now,
+                );
+                batch::gather().await;
+                minted
+            }
             (Credential::ClientCredentials(token), _) => {
                 Box::pin(token.authorization()).await.map(Some).map_err(|_| {
                     Code::ProviderUnavailable

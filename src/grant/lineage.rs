@@ -1,6 +1,7 @@
 //! What can be revoked, and which of those things a credential descends from.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
+use smallvec::SmallVec;
 
 use crate::clock::UnixTime;
 use crate::encoding::{base64url, from_base64url, sha256_of_parts};
@@ -60,16 +61,18 @@ pub enum Target<'a> {
 pub struct Mark(pub [u8; MARK_BYTES]);
 
 const MARK_BYTES: usize = 16;
+/// The token, its user, tenant, login and client.
+const USUAL_MARKS: usize = 5;
 
 /// A credential's marks, and those of each credential that it was exchanged from.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(into = "String", try_from = "String")]
-pub struct Lineage(Vec<Generation>);
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Lineage(SmallVec<[Generation; 1]>);
 
 #[derive(Clone, Debug)]
 struct Generation {
     issued_at: UnixTime,
-    marks: Vec<Mark>,
+    marks: SmallVec<[Mark; USUAL_MARKS]>,
 }
 
 /// Stands for a missing `iat`, which every revocation therefore covers.
@@ -120,7 +123,7 @@ impl Lineage {
             profile.client.as_deref().map(|client| Target::Client { tenant, client }),
         ];
         let issued_at = identity.lifetime().issued_at.unwrap_or(AT_THE_BEGINNING);
-        Self(Vec::new()).followed_by(issued_at, targets.into_iter().flatten())
+        Self(SmallVec::new()).followed_by(issued_at, targets.into_iter().flatten())
     }
 
     /// For a browser login, which is a grant too.
@@ -155,15 +158,16 @@ impl Lineage {
     }
 }
 
-impl From<Lineage> for String {
-    fn from(lineage: Lineage) -> Self {
+impl Serialize for Lineage {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         let encode = |generation: &Generation| {
-            let marks = generation.marks.iter().flat_map(|mark| mark.0);
-            base64url(
-                generation.issued_at.to_be_bytes().into_iter().chain(marks).collect::<Vec<u8>>(),
-            )
+            let mut bytes = Vec::with_capacity(8 + MARK_BYTES * generation.marks.len());
+            bytes.extend(generation.issued_at.to_be_bytes());
+            generation.marks.iter().for_each(|mark| bytes.extend_from_slice(&mark.0));
+            base64url(bytes)
         };
-        lineage.0.iter().map(encode).collect::<Vec<_>>().join("~")
+        let text = self.0.iter().map(encode).reduce(|earlier, next| [earlier, next].join("~"));
+        out.serialize_str(&text.unwrap_or_default())
     }
 }
 

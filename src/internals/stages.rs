@@ -35,6 +35,7 @@ pub fn each(mut measure: impl FnMut(&str, &mut dyn FnMut())) {
     };
     let public = VerifyingKey::public(&key.public, None).unwrap();
 
+    runtime.block_on(admission.credential(minter, now)).unwrap();
     measure("warm request: admit and credential", &mut || {
         let admission =
             admit(&gate, (method, path), &headers, now).now_or_never().unwrap().unwrap();

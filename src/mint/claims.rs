@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use crate::clock::UnixTime;
-use crate::encoding::random_id;
+use crate::encoding::{public_random_id, random_id};
 use crate::grant::{Lineage, Target};
 use crate::policy::{Delegation, Permit};
 use crate::tenant::{Identity, Profile};
@@ -144,7 +144,7 @@ impl InternalClaims {
             roles: profile.roles.iter().map(String::from).collect(),
             scope: profile.scopes.join(" "),
             client_id: profile.client.clone(),
-            jti: random_id(),
+            jti: public_random_id(),
             iat: now,
             exp: source_ends.min(now + ttl),
             lineage: lineage.clone(),

@@ -46,14 +46,10 @@ impl Minter {
         if permit.identity().is_none() {
             return Ok(None);
         }
-        let key_revision = self.keys.held().revision;
-        let is_fresh = |minted: &Minted| {
-            minted.key_revision == key_revision
-                && (minted.issued_at..minted.reuse_before).contains(&now)
-        };
-        if let Some(minted) = memo.0.get(&upstream).filter(is_fresh) {
-            return Ok(Some(minted.authorization));
+        if let Some(authorization) = self.reusable(memo, upstream, now) {
+            return Ok(Some(authorization));
         }
+        let key_revision = self.keys.held().revision;
         let Some(claims) = InternalClaims::new(
             permit,
             lineage,
@@ -75,6 +71,13 @@ impl Minter {
             },
         );
         Ok(Some(authorization))
+    }
+
+    pub fn reusable(&self, memo: &MintMemo, upstream: usize, now: UnixTime) -> Option<HeaderValue> {
+        let minted = memo.0.get(&upstream)?;
+        let is_fresh = minted.key_revision == self.keys.held().revision
+            && (minted.issued_at..minted.reuse_before).contains(&now);
+        is_fresh.then_some(minted.authorization)
     }
 
     /// `None` if the token does not claim to be one of this gateway's.

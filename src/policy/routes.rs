@@ -5,9 +5,9 @@
 //! The path counts before the host, since a caller can send any host.
 //! Router crates offer neither that search nor `{id}` beside `{*rest}`.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use http::Method;
 
 use super::Allow;

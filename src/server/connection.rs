@@ -17,6 +17,7 @@ use tokio::sync::oneshot;
 use tokio_rustls::TlsAcceptor;
 
 use super::inbound::Peer;
+use super::socket::Socket;
 use super::task::{Executor, Task};
 use super::watch::Seat;
 use super::worker::Worker;
@@ -65,7 +66,7 @@ impl Connection {
         mut wind_down: oneshot::Receiver<()>,
     ) -> Option<()> {
         let is_http2 = opening(opens_with_http2(&stream), &mut wind_down).await??;
-        self.serve(stream, is_http2, wind_down).await
+        self.serve(Socket::new(stream), is_http2, wind_down).await
     }
 
     async fn serve_tls(
@@ -74,7 +75,8 @@ impl Connection {
         stream: TcpStream,
         mut wind_down: oneshot::Receiver<()>,
     ) -> Option<()> {
-        let stream = opening(Box::pin(acceptor.accept(stream)), &mut wind_down).await?.ok()?;
+        let stream =
+            opening(Box::pin(acceptor.accept(Socket::new(stream))), &mut wind_down).await?.ok()?;
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
         self.serve(Box::new(stream), is_http2, wind_down).await
     }
@@ -89,7 +91,8 @@ impl Connection {
         Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
         let (stream, keep_alive) = (TokioIo::new(stream), !self.seat.is_surplus);
-        let service = service_fn(move |request| self.clone().answer(request));
+        // Boxed, so that hyper moves a pointer, and an idle connection keeps no room for a request.
+        let service = service_fn(move |request| Box::pin(self.clone().answer(request)));
         if is_http2 {
             let mut builder = http2::Builder::new(Executor);
             builder

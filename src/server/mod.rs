@@ -16,6 +16,7 @@ pub mod proxy;
 mod public;
 mod reload;
 mod shared;
+mod socket;
 mod streams;
 mod task;
 mod watch;

@@ -82,7 +82,8 @@ async fn answer<'g>(
             .await?;
         let second_try =
             login.map(|login| (login, upload.copy().map(|upload| (head.clone(), upload))));
-        let credential = admission.credential(&worker.shared.minter, now).await?;
+        let credential =
+            ticket.unless_revoked(pin!(admission.credential(&worker.shared.minter, now))).await?;
         let sent = second_try.as_ref().and(credential.clone());
         let target = head.uri.clone();
         let guard = |method: &_| {

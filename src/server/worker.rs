@@ -21,6 +21,8 @@ use crate::config::Capacity;
 use crate::gate::Gate;
 
 const INBOX: usize = 64;
+/// Above tokio's default, so that new arrivals seldom break up the requests that share a stage.
+const STEPS_BETWEEN_EVENTS: u32 = 512;
 /// A burst of revocations costs one look at the open exchanges in this time, not one each.
 const REVOCATION_PAUSE: Duration = Duration::from_millis(10);
 const TIDY_EVERY: Duration = Duration::from_millis(500);
@@ -62,7 +64,8 @@ impl Workers {
             let (report, started) = std::sync::mpsc::channel();
             // The runtime is made on its own thread: one may not be dropped inside another.
             std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-                match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+                let mut runtime = tokio::runtime::Builder::new_current_thread();
+                match runtime.enable_all().event_interval(STEPS_BETWEEN_EVENTS).build() {
                     Ok(runtime) => {
                         drop(report);
                         runtime.block_on(Worker::run(shared, number, orders));

@@ -1,9 +1,9 @@
 //! Finds a token's tenant by its issuer, and has that tenant's keys and rules applied to it.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use tokio::sync::Semaphore;
 
 use super::identity::{Basis, Ground};
@@ -45,7 +45,7 @@ impl Directory {
         archive: Option<&Arc<dyn KeyArchive>>,
         previous: Option<&Self>,
     ) -> Self {
-        let mut key_sets = HashMap::new();
+        let mut key_sets = HashMap::default();
         let mut key_set = |source: KeySource, policy| {
             let new = |key: &(KeySource, KeyPolicy)| {
                 let kept = previous.and_then(|previous| previous.key_sets.get(key)).cloned();
@@ -55,7 +55,7 @@ impl Directory {
             };
             key_sets.entry((source, policy)).or_insert_with_key(new).clone()
         };
-        let mut by_issuer: HashMap<_, Vec<_>> = HashMap::new();
+        let mut by_issuer: HashMap<_, Vec<_>> = HashMap::default();
         let (mut open_templates, mut introspecting) = (Vec::new(), Vec::new());
         for table in tables {
             if matches!(table.allowed, Allowed::Any) {

@@ -75,7 +75,7 @@ impl Identity {
             .identifier(&mapping.token_id)
             .filter(|_| !matches!(basis.ground, Ground::Login))
         {
-            Some(id) => format!("id:{id}"),
+            Some(id) => ["id:", &id].concat(),
             None => format!("sha256:{}", base64url(token.digest())),
         };
         Ok(Self {

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use compact_str::CompactString;
 use serde_json::Value;
 
 use super::Tenant;
@@ -36,7 +37,7 @@ pub struct Profile {
 
 /// A sorted list without repeats.
 #[derive(Clone, Debug, Default, serde::Serialize)]
-pub struct Names(Box<[Box<str>]>);
+pub struct Names(Box<[CompactString]>);
 
 /// Where a tenant's tokens keep each part of a profile.
 #[derive(Clone, Debug)]
@@ -199,7 +200,7 @@ impl ClaimMapping {
 
 impl Names {
     pub fn contains(&self, name: &str) -> bool {
-        self.0.binary_search_by(|known| known.as_ref().cmp(name)).is_ok()
+        self.0.binary_search_by(|known| known.as_str().cmp(name)).is_ok()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &str> {
@@ -214,7 +215,7 @@ impl Names {
 impl<T: AsRef<str>> FromIterator<T> for Names {
     fn from_iter<I: IntoIterator<Item = T>>(names: I) -> Self {
         let names = names.into_iter().filter(|name| !name.as_ref().is_empty());
-        let mut names: Vec<Box<str>> = names.map(|name| name.as_ref().into()).collect();
+        let mut names: Vec<CompactString> = names.map(|name| name.as_ref().into()).collect();
         names.sort_unstable();
         names.dedup();
         Self(names.into())

@@ -73,6 +73,10 @@ impl Algorithm {
         ALGORITHMS.iter().filter(move |algorithm| algorithm.key_type() == key_type)
     }
 
+    pub(super) fn signs_sha256(&self) -> bool {
+        matches!(self.name, "RS256" | "PS256" | "ES256")
+    }
+
     pub fn key_type(&self) -> KeyType {
         match self.scheme {
             Scheme::Rsa(_) => KeyType::Rsa,

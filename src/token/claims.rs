@@ -3,13 +3,22 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use compact_str::CompactString;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::{Map, Value};
 
 /// A token has few claims, so a list is quicker to build and search than a map. Of two with one
 /// name, the last counts (RFC 7519, section 4).
 #[derive(Clone, Debug)]
-pub struct Claims(Vec<(String, Value)>);
+pub struct Claims(Vec<Member>);
+
+#[derive(Clone, Debug)]
+struct Member {
+    /// Rules most other names out in one comparison.
+    outline: u32,
+    name: CompactString,
+    value: Value,
+}
 
 /// A claim's name, or a JSON Pointer if it starts with `/`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -17,31 +26,35 @@ pub struct ClaimPath(String);
 
 impl Claims {
     pub fn new(members: Map<String, Value>) -> Self {
-        Self(members.into_iter().collect())
+        Self(members.into_iter().map(|(name, value)| Member::new(name.into(), value)).collect())
     }
 
     pub fn with(mut self, name: &str, value: Value) -> Self {
-        self.0.push((name.to_owned(), value));
+        self.0.push(Member::new(name.into(), value));
         self
     }
 
     pub fn into_members(self) -> Map<String, Value> {
-        self.0.into_iter().collect()
+        self.0.into_iter().map(|member| (member.name.into(), member.value)).collect()
     }
 
     /// `null` counts as absent.
     pub fn get(&self, path: impl AsRef<str>) -> Option<&Value> {
         let path = path.as_ref();
-        let member =
-            |name: &str| self.0.iter().rfind(|(known, _)| known == name).map(|(_, value)| value);
         let value = match path.strip_prefix('/') {
             Some(pointer) => {
                 let (first, rest) = pointer.split_at(pointer.find('/').unwrap_or(pointer.len()));
-                member(&first.replace("~1", "/").replace("~0", "~"))?.pointer(rest)
+                self.member(&first.replace("~1", "/").replace("~0", "~"))?.pointer(rest)
             }
-            None => member(path),
+            None => self.member(path),
         };
         value.filter(|value| !value.is_null())
+    }
+
+    fn member(&self, name: &str) -> Option<&Value> {
+        let outline = outline(name);
+        let found = self.0.iter().rfind(|member| member.outline == outline && member.name == name);
+        found.map(|member| &member.value)
     }
 
     pub fn string(&self, path: impl AsRef<str>) -> Option<&str> {
@@ -72,6 +85,18 @@ impl Claims {
     }
 }
 
+impl Member {
+    fn new(name: CompactString, value: Value) -> Self {
+        Self { outline: outline(&name), name, value }
+    }
+}
+
+fn outline(name: &str) -> u32 {
+    let [first, last] =
+        [name.bytes().next(), name.bytes().next_back()].map(Option::unwrap_or_default);
+    u32::from_le_bytes([name.len() as u8, first, last, 0])
+}
+
 impl<'de> Deserialize<'de> for Claims {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_map(Self(Vec::with_capacity(16)))
@@ -86,8 +111,8 @@ impl<'de> Visitor<'de> for Claims {
     }
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut members: A) -> Result<Self, A::Error> {
-        while let Some(member) = members.next_entry()? {
-            self.0.push(member);
+        while let Some((name, value)) = members.next_entry()? {
+            self.0.push(Member::new(name, value));
         }
         Ok(self)
     }

@@ -68,12 +68,13 @@ impl<'a> Jws<'a> {
 
     /// Hands the token back if the signature is not this key's, so that another can be tried.
     pub fn verify(self: Box<Self>, key: &VerifyingKey) -> Result<SignedClaims, Box<Self>> {
-        if !key.verifies(self.algorithm, self.signed.as_bytes(), &self.signature) {
+        let Some(digest) = key.verify(self.algorithm, self.signed.as_bytes(), &self.signature)
+        else {
             return Err(self);
-        }
+        };
         Ok(SignedClaims {
             header_type: self.header.string("typ").map(str::to_owned),
-            digest: sha256(self.signed.as_bytes()),
+            digest,
             claims: self.unverified_claims,
         })
     }

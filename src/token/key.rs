@@ -1,11 +1,11 @@
 //! A key that is parsed once, and that decides which algorithms it verifies.
 
-use aws_lc_rs::hmac;
 use aws_lc_rs::signature::{ParsedPublicKey, RsaPublicKeyComponents};
+use aws_lc_rs::{digest, hmac};
 use serde_json::{Value, json};
 
 use super::algorithm::{Algorithm, Curve, KeyType, Scheme};
-use crate::encoding::{base64url, sha256};
+use crate::encoding::{Digest, base64url, sha256};
 
 pub struct VerifyingKey {
     verifiers: Vec<(&'static Algorithm, Verifier)>,
@@ -59,12 +59,23 @@ impl VerifyingKey {
         self.algorithms().any(|allowed| allowed == algorithm)
     }
 
-    pub fn verifies(&self, algorithm: &Algorithm, message: &[u8], signature: &[u8]) -> bool {
-        match self.verifiers.iter().find(|(allowed, _)| *allowed == algorithm) {
-            Some((_, Verifier::Public(key))) => key.verify_sig(message, signature).is_ok(),
-            Some((_, Verifier::Secret(key))) => hmac::verify(key, message, signature).is_ok(),
-            None => false,
-        }
+    /// The message's SHA-256, if the signature is right.
+    pub fn verify(
+        &self,
+        algorithm: &Algorithm,
+        message: &[u8],
+        signature: &[u8],
+    ) -> Option<Digest> {
+        let (_, verifier) = self.verifiers.iter().find(|(allowed, _)| *allowed == algorithm)?;
+        let digest = digest::digest(&digest::SHA256, message);
+        let verdict = match verifier {
+            Verifier::Public(key) if algorithm.signs_sha256() => {
+                key.verify_digest_sig(&digest, signature)
+            }
+            Verifier::Public(key) => key.verify_sig(message, signature),
+            Verifier::Secret(key) => hmac::verify(key, message, signature),
+        };
+        verdict.ok().and_then(|()| digest.as_ref().try_into().ok())
     }
 }
 

@@ -1,5 +1,6 @@
 //! A private key that is parsed once and signs compact JWTs.
 
+use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::error::Unspecified;
 use aws_lc_rs::rand::SystemRandom;
@@ -97,7 +98,7 @@ impl SigningKey {
         append_base64url(payload, &mut token);
         let signature = match &self.pair {
             Pair::Ecdsa(pair) => {
-                pair.sign(&SystemRandom::new(), token.as_bytes())?.as_ref().to_vec()
+                pair.sign_digest(&digest(&SHA256, token.as_bytes()))?.as_ref().to_vec()
             }
             Pair::Ed25519(pair) => pair.try_sign(token.as_bytes())?.as_ref().to_vec(),
             Pair::Rsa(pair) => {

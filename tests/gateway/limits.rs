@@ -180,19 +180,3 @@ async fn a_users_grants_and_logins_are_capped() {
     );
     world.gateway.exchanged("billing", &world.token(json!({ "sub": "bob" }))).await;
 }
-
-#[tokio::test]
-async fn the_cache_is_bounded_and_bad_signatures_push_nothing_out_of_it() {
-    let world = World::start("cache.size = \"200KB\"").await;
-    let (good, forger) = (world.token(json!({})), Signer::new("ES256", "first"));
-    world.allows(&good).await;
-    for _ in 0..500 {
-        world.refuses(&forger.sign(&world.provider.claims(json!({}))), "signature_invalid").await;
-    }
-    world.allows(&good).await;
-    assert_eq!(world.gateway.metric("claimgate_token_cache_total{result=\"hit\"}").await, 1.0);
-    for _ in 0..500 {
-        world.allows(&world.token(json!({}))).await;
-    }
-    assert!((1.0..100.0).contains(&world.gateway.metric("claimgate_cached_tokens").await));
-}

@@ -3,6 +3,7 @@
 
 mod support;
 
+mod cache;
 mod commands;
 mod cookies;
 mod decisions;

@@ -1,7 +1,6 @@
 //! A caller and a request in Cedar's terms.
 
-use percent_encoding::percent_decode_str;
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::error::Error;
 use std::sync::LazyLock;
 
@@ -9,6 +8,8 @@ use cedar_policy::{
     Context, Entities, Entity, EntityId, EntityTypeName, EntityUid,
     RestrictedExpression as Expression,
 };
+use foldhash::HashSet;
+use percent_encoding::percent_decode_str;
 
 use super::Vocabulary;
 use super::reads::Read;

@@ -9,7 +9,7 @@ use cedar_policy::{
     PolicySet, Request, Response,
 };
 use http::Method;
-use moka::sync::Cache;
+use quick_cache::sync::Cache;
 
 use super::entities::{self, Failure, Kind, Names, Principal};
 use super::load::Loaded;

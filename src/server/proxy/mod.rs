@@ -6,6 +6,7 @@ mod pool;
 mod tunnel;
 mod upload;
 
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -64,7 +65,8 @@ impl Outbound<'_> {
 
         let (progress, host) =
             (upload.progress(), self.origin.authority.as_ref().filter(|_| upstream.preserve_host));
-        let exchange = self.view.pools.of(upstream).send(Outgoing { head, upload, http2, host });
+        let exchange =
+            pin!(self.view.pools.of(upstream).send(Outgoing { head, upload, http2, host }));
         let (mut response, lease) = match within(forwarding.timeout, progress.as_deref(), exchange)
             .await
         {
@@ -137,9 +139,9 @@ fn strip_prefix(head: &mut Parts, segments: usize) -> Result<(), Refusal> {
 async fn within<T>(
     timeout: Duration,
     progress: Option<&Progress>,
-    exchange: impl Future<Output = T>,
+    mut exchange: Pin<&mut impl Future<Output = T>>,
 ) -> Option<T> {
-    let (mut exchange, mut left) = (std::pin::pin!(exchange), timeout);
+    let mut left = timeout;
     loop {
         if let Ok(outcome) = tokio::time::timeout(left, exchange.as_mut()).await {
             return Some(outcome);

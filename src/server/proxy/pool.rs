@@ -19,6 +19,7 @@ use super::Upload;
 use crate::config::{Server, Upstream};
 use crate::limits;
 use crate::server::lock;
+use crate::server::socket::Socket;
 
 pub struct Pools(Vec<Pool>);
 
@@ -218,6 +219,7 @@ impl Host {
     async fn dial(&self, http2: bool) -> Result<Sender, Failure> {
         let stream = TcpStream::connect(&self.server.address).await?;
         stream.set_nodelay(true)?;
+        let stream = Socket::new(stream);
         match &self.server.tls {
             Some((name, configs)) => {
                 let connector = TlsConnector::from(configs[usize::from(http2)].clone());

@@ -97,11 +97,10 @@ fn the_rfcs_signatures_verify_and_fail_when_changed() {
                 .unwrap();
         let algorithm = Algorithm::of_token(header["alg"].as_str().unwrap()).unwrap();
         let verifies = |message: &str| {
-            keys.usable[0].verifier.verifies(
-                algorithm,
-                message.as_bytes(),
-                &from_base64url(signature).unwrap(),
-            )
+            keys.usable[0]
+                .verifier
+                .verify(algorithm, message.as_bytes(), &from_base64url(signature).unwrap())
+                .is_some()
         };
         assert!(verifies(signed) && !verifies(&format!("{signed}A")), "{name}");
     }
