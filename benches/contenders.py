@@ -21,6 +21,15 @@ def claimgate(folder: Path, port: int, backend: int, tenants: int = 1, routes: i
     return [rig.CLAIMGATE, "serve"]
 
 
+def claimgate_with(setting: str) -> rig.Setup:
+    def setup(folder: Path, port: int, backend: int) -> list[str]:
+        command, file = claimgate(folder, port, backend), folder / "claimgate.toml"
+        file.write_text(f"{setting}\n{file.read_text()}")
+        return command
+
+    return setup
+
+
 def issuer_of(tenant: int) -> str:
     return f"{ISSUER}/{tenant}" if tenant else ISSUER
 
@@ -48,12 +57,13 @@ listen proxy
   timeout connect 5s
   http-reuse always
   http-request set-var(txn.token) http_auth_bearer
+  http-request set-var(txn.claims) var(txn.token),word(2,.),ub64dec
   http-request set-var(txn.now) date
   http-request deny unless {{ var(txn.token),jwt_verify(RS256,"{WORK}/public.pem") -m int 1 }}
-  http-request deny unless {{ var(txn.token),jwt_payload_query('$.iss') -m str {ISSUER} }}
-  http-request deny unless {{ var(txn.token),jwt_payload_query('$.aud') -m str {AUDIENCE} }}
-  http-request deny unless {{ var(txn.token),jwt_payload_query('$.exp','int'),sub(txn.now) -m int gt 0 }}
-  http-request deny unless {{ var(txn.token),jwt_payload_query('$.roles[0]') -m str reader }}
+  http-request deny unless {{ var(txn.claims),json_query('$.iss') -m str {ISSUER} }}
+  http-request deny unless {{ var(txn.claims),json_query('$.aud') -m str {AUDIENCE} }}
+  http-request deny unless {{ var(txn.claims),json_query('$.exp','int'),sub(txn.now) -m int gt 0 }}
+  http-request deny unless {{ var(txn.claims),json_query('$.roles[0]') -m str reader }}
   http-request del-header Authorization
   server backend 127.0.0.1:{backend}
 """)

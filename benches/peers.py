@@ -1,5 +1,6 @@
 """Claimgate beside Envoy, HAProxy, and nginx with no authentication."""
 
+import contextlib
 import tempfile
 from collections import defaultdict
 from pathlib import Path
@@ -7,12 +8,13 @@ from pathlib import Path
 import contenders
 import rig
 
-COLD_USERS = 40_000
-PROXIES = {
-    "nginx, no authentication": contenders.nginx,
-    "Claimgate": contenders.claimgate,
-    "HAProxy": contenders.haproxy,
-    "Envoy": contenders.envoy,
+HOP, OURS, PEERS = "nginx, no authentication", ["Claimgate", "Claimgate, minting EdDSA"], ["HAProxy", "Envoy"]
+SETUPS: dict[str, rig.Setup] = {
+    HOP: contenders.nginx,
+    OURS[0]: contenders.claimgate,
+    PEERS[0]: contenders.haproxy,
+    OURS[1]: contenders.claimgate_with('mint.algorithm = "EdDSA"'),
+    PEERS[1]: contenders.envoy,
 }
 
 
@@ -25,32 +27,38 @@ def check_refusals(name: str, port: int, issuer: rig.Issuer) -> None:
             raise SystemExit(f"{name} did not refuse a bad token")
 
 
+def report(results: dict[str, dict[str, list[rig.Result]]]) -> None:
+    print("| | warm | cold | p99, warm | p99, cold | memory, warm | memory, cold |\n|---|---|---|---|---|---|---|")
+    for name in [HOP, *OURS, *PEERS]:
+        both = [rig.median(runs[name]) for runs in results.values()]
+        cells = [f"{run.per_cpu_second:,.0f}" for run in both] + [f"{run.p99_ms:.1f} ms" for run in both]
+        cells += [f"{max(run.peak_mb for run in runs[name]):.0f} MB" for runs in results.values()]
+        print(f"| {name} | {' | '.join(cells)} |")
+    for kind, runs in results.items():
+        _, best = max((rig.median(runs[name]).per_cpu_second, name) for name in PEERS)
+        print(f"\n{kind}:")
+        for name, other in [(OURS[0], best), (OURS[0], HOP), (OURS[1], best)]:
+            print(f"  {name} against {other}: {rig.ratio(runs[name], runs[other])}")
+
+
 def main() -> None:
     rounds, issuer = rig.rounds(), rig.Issuer()
-    files = {
-        kind: rig.requests_file(kind, (f"/orders/{n} {issuer.token()}" for n in range(users)))
-        for kind, users in (("warm", rig.WARM_USERS), ("cold", COLD_USERS))
-    }
-    results: dict[tuple[str, str], list[rig.Result]] = defaultdict(list)
+    warm, cold = dict.fromkeys(SETUPS, rig.warm_requests(issuer)), rig.cold_requests(issuer)
+    results: dict[str, dict[str, list[rig.Result]]] = {"warm": defaultdict(list), "cold": defaultdict(list)}
     with tempfile.TemporaryDirectory() as scratch, rig.backend(Path(scratch), issuer) as backend:
-        for name, command in list(PROXIES.items()) * rounds:
-            folder, port = Path(tempfile.mkdtemp(dir=scratch)), rig.free_port()
-            with rig.running(command(folder, port, backend), port, folder, rig.PROXY_CORE) as pid:
-                if command is not contenders.nginx:
-                    check_refusals(name, port, issuer)
-                results[name, "warm"].append(rig.warm(pid, port, files["warm"]))
-                results[name, "cold"].append(rig.load(pid, port, files["cold"], 60, "once"))
-
-    warm, cold = ({name: rig.median(results[name, kind]) for name in PROXIES} for kind in ("warm", "cold"))
-    print(f"Tokens of {len(issuer.token())} bytes; medians of {rounds} rounds; requests per CPU-second.\n")
-    print("| | warm | cold | p99, warm | p99, cold | memory, warm | memory, cold |\n|---|---|---|---|---|---|---|")
-    for name in PROXIES:
-        both = (warm[name], cold[name])
-        cells = [f"{run.per_cpu_second:,.0f}" for run in both] + [f"{run.p99_ms:.1f} ms" for run in both]
-        print(f"| {name} | {' | '.join(cells + [f'{run.peak_mb:.0f} MB' for run in both])} |")
-    for kind, runs in (("warm", warm), ("cold", cold)):
-        hop, ours, *peers = (run.per_cpu_second for run in runs.values())
-        print(f"\n{kind}: {ours / max(peers):.2f} times the best peer, {ours / hop:.2f} of nginx")
+        for _ in range(rounds):
+            with contextlib.ExitStack() as stack:
+                proxies = {
+                    name: stack.enter_context(rig.started(setup, Path(scratch), backend))
+                    for name, setup in SETUPS.items()
+                }
+                for name in OURS + PEERS:
+                    check_refusals(name, proxies[name][1], issuer)
+                for kind, turns in (("warm", rig.warm(proxies, warm)), ("cold", rig.cold(proxies, cold))):
+                    for name in proxies:
+                        results[kind][name] += turns[name]
+    print(f"Tokens of {len(issuer.token())} bytes; medians of {rounds * rig.TURNS} turns; requests per CPU-second.\n")
+    report(results)
 
 
 if __name__ == "__main__":

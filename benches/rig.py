@@ -3,15 +3,17 @@
 import argparse
 import base64
 import contextlib
+import ctypes
 import http.client
 import json
 import os
 import socket
 import statistics
 import subprocess
+import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,7 +26,12 @@ WORK = ROOT / "target/bench"
 CLAIMGATE = os.environ.get("CLAIMGATE", str(ROOT / "target/release/claimgate"))
 ISSUER, AUDIENCE = "https://login.example.com", "https://api.example.com"
 PROXY_CORE, LOAD_CORE = 0, 1
-WARM_USERS, WARM_SECONDS = 1000, 4
+WARM_USERS, COLD_USERS = 1000, 40_000
+# A shared machine's speed changes within seconds, so the proxies of a round take short turns.
+TURNS = 4
+
+# From a folder, a port and the backend's port to a command.
+Setup = Callable[[Path, int, int], list[str]]
 
 
 @dataclass
@@ -32,6 +39,7 @@ class Result:
     per_cpu_second: float
     p99_ms: float
     peak_mb: float
+    requests: float
 
 
 def rounds() -> int:
@@ -80,6 +88,22 @@ def requests_file(name: str, lines: Iterator[str]) -> Path:
     return file
 
 
+def one_request(issuer: Issuer) -> Path:
+    return requests_file("one", iter([f"/orders/1 {issuer.token()}"]))
+
+
+def warm_requests(issuer: Issuer) -> Path:
+    return requests_file("warm", (f"/orders/{n} {issuer.token()}" for n in range(WARM_USERS)))
+
+
+def cold_requests(issuer: Issuer) -> list[Path]:
+    """A file for each turn."""
+    users = range(COLD_USERS)
+    return [
+        requests_file(f"cold-{t}", (f"/orders/{n} {issuer.token()}" for n in users[t::TURNS])) for t in range(TURNS)
+    ]
+
+
 def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return listener.getsockname()[1]
@@ -103,6 +127,14 @@ def running(command: list[str], port: int, folder: Path, core: int | None = None
     finally:
         process.kill()
         process.wait()
+
+
+@contextlib.contextmanager
+def started(setup: Setup, scratch: Path, backend: int, core: int | None = PROXY_CORE) -> Iterator[tuple[int, int]]:
+    """Gives the process's id and its port."""
+    folder, port = Path(tempfile.mkdtemp(dir=scratch)), free_port()
+    with running(setup(folder, port, backend), port, folder, core) as pid:
+        yield pid, port
 
 
 def nginx(folder: Path, http_block: str) -> list[str]:
@@ -130,8 +162,11 @@ def status(port: int, path: str, token: str) -> int:
 
 
 def cpu_seconds(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    """User plus system, of all threads. /proc counts only in hundredths of a second."""
+    clock = ctypes.c_int()
+    if ctypes.CDLL(None).clock_getcpuclockid(pid, ctypes.byref(clock)):
+        raise SystemExit(f"process {pid} has ended")
+    return time.clock_gettime(clock.value)
 
 
 def megabytes(pid: int, field: str) -> float:
@@ -147,12 +182,34 @@ def load(pid: int, port: int, requests: Path, seconds: int, mode: str = "loop") 
     used, counts = cpu_seconds(pid) - before, json.loads(output.splitlines()[-1])
     if counts["failed"] or not counts["requests"]:
         raise SystemExit(f"not every answer was 200:\n{output}")
-    return Result(counts["requests"] / used, counts["p99"] / 1000, megabytes(pid, "VmHWM"))
+    return Result(counts["requests"] / used, counts["p99"] / 1000, megabytes(pid, "VmHWM"), counts["requests"])
 
 
-def warm(pid: int, port: int, requests: Path) -> Result:
-    load(pid, port, requests, 1)
-    return load(pid, port, requests, WARM_SECONDS)
+def in_turns(proxies: dict[str, tuple[int, int]], run: Callable[[str, int], Result]) -> dict[str, list[Result]]:
+    """Calls `run` with each proxy's name and each turn's number, in an order that alternates."""
+    results: dict[str, list[Result]] = {name: [] for name in proxies}
+    for turn in range(TURNS):
+        for name in reversed(proxies) if turn % 2 else proxies:
+            results[name].append(run(name, turn))
+    return results
+
+
+def warm(proxies: dict[str, tuple[int, int]], requests: dict[str, Path]) -> dict[str, list[Result]]:
+    for name, proxy in proxies.items():
+        load(*proxy, requests[name], 1)
+    return in_turns(proxies, lambda name, _: load(*proxies[name], requests[name], 1))
+
+
+def cold(proxies: dict[str, tuple[int, int]], requests: list[Path]) -> dict[str, list[Result]]:
+    return in_turns(proxies, lambda name, turn: load(*proxies[name], requests[turn], 60, "once"))
+
+
+def ratio(ours: list[Result], theirs: list[Result]) -> str:
+    """Of the medians, and how far the single turns spread."""
+    low, _, high = statistics.quantiles(a.per_cpu_second / b.per_cpu_second for a, b in zip(ours, theirs))
+    return (
+        f"{median(ours).per_cpu_second / median(theirs).per_cpu_second:.2f} (half of the turns: {low:.2f}-{high:.2f})"
+    )
 
 
 def median(results: list[Result]) -> Result:

@@ -30,12 +30,22 @@ def wait_until_quiet(pid: int) -> None:
             return
 
 
+def fill_cache(scratch: Path, backend: int, issuer: rig.Issuer) -> list[float]:
+    """The peak memory with one token, and after each lot of tokens that come twice and so are kept."""
+    with rig.started(contenders.claimgate, scratch, backend) as proxy:
+        peaks = [rig.load(*proxy, rig.one_request(issuer), 1).peak_mb]
+        for requests in rig.cold_requests(issuer):
+            rig.load(*proxy, requests, 60, "once")
+            peaks.append(rig.load(*proxy, requests, 60, "once").peak_mb)
+        return peaks
+
+
 def main() -> None:
     rounds, issuer = rig.rounds(), rig.Issuer()
     users = range(rig.WARM_USERS)
     spread = (f"{contenders.prefix_of(n)}/{n} {issuer.token(iss=contenders.issuer_of(10 * n))}" for n in users)
     setups = {
-        "small": (1, 1, rig.requests_file("warm", (f"/orders/{n} {issuer.token()}" for n in users))),
+        "small": (1, 1, rig.warm_requests(issuer)),
         "large": (TENANTS, ROUTES, rig.requests_file("spread", spread)),
     }
     results: dict[str, list[rig.Result]] = {name: [] for name in setups}
@@ -51,20 +61,27 @@ def main() -> None:
                 wait_until_quiet(pid)
                 resident.append(rig.megabytes(pid, "VmRSS"))
 
-        for name, (tenants, routes, requests) in list(setups.items()) * rounds:
-            command = contenders.claimgate(folders[name], port, backend, tenants, routes)
-            started = time.monotonic()
-            with rig.running(command, port, folders[name], rig.PROXY_CORE) as pid:
-                rig.status(port, "/_auth/jwks.json", "none")
-                starts += [time.monotonic() - started] * (name == "large")
-                wait_until_quiet(pid)
-                results[name].append(rig.warm(pid, port, requests))
+        for _ in range(rounds):
+            with contextlib.ExitStack() as stack:
+                proxies = {}
+                for name, (tenants, routes, _) in setups.items():
+                    port = rig.free_port()
+                    command = contenders.claimgate(folders[name], port, backend, tenants, routes)
+                    started = time.monotonic()
+                    pid = stack.enter_context(rig.running(command, port, folders[name], rig.PROXY_CORE))
+                    rig.status(port, "/_auth/jwks.json", "none")
+                    starts += [time.monotonic() - started] * (name == "large")
+                    wait_until_quiet(pid)
+                    proxies[name] = pid, port
+                for name, turns in rig.warm(proxies, {name: setup[2] for name, setup in setups.items()}).items():
+                    results[name] += turns
+        empty, *filled = fill_cache(Path(scratch), backend, issuer)
 
-    small, large = (rig.median(results[name]) for name in setups)
-    print(f"warm, small: {small}\nwarm, large: {large}")
-    print(f"large against small: {large.per_cpu_second / small.per_cpu_second:.2f}")
+    print("\n".join(f"warm, {name}: {rig.median(turns)}" for name, turns in results.items()))
+    print(f"large against small: {rig.ratio(results['large'], results['small'])}")
     print(f"first answer after {statistics.median(starts):.1f} s")
     print(f"{(resident[1] - resident[0]) * 1e6 / REVOCATIONS:.0f} bytes per revocation")
+    print(f"memory that tokens take, as ever more come: {', '.join(f'{peak - empty:.0f}' for peak in filled)} MB")
 
 
 if __name__ == "__main__":
