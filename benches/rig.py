@@ -28,7 +28,7 @@ ISSUER, AUDIENCE = "https://login.example.com", "https://api.example.com"
 PROXY_CORE, LOAD_CORE = 0, 1
 WARM_USERS, COLD_USERS = 1000, 40_000
 # A shared machine's speed changes within seconds, so the proxies of a round take short turns.
-TURNS = 4
+TURNS, WARM_TURN_SECONDS = 4, 2
 
 # From a folder, a port and the backend's port to a command.
 Setup = Callable[[Path, int, int], list[str]]
@@ -197,7 +197,7 @@ def in_turns(proxies: dict[str, tuple[int, int]], run: Callable[[str, int], Resu
 def warm(proxies: dict[str, tuple[int, int]], requests: dict[str, Path]) -> dict[str, list[Result]]:
     for name, proxy in proxies.items():
         load(*proxy, requests[name], 1)
-    return in_turns(proxies, lambda name, _: load(*proxies[name], requests[name], 1))
+    return in_turns(proxies, lambda name, _: load(*proxies[name], requests[name], WARM_TURN_SECONDS))
 
 
 def cold(proxies: dict[str, tuple[int, int]], requests: list[Path]) -> dict[str, list[Result]]:

@@ -92,7 +92,10 @@ impl Connection {
     {
         let (stream, keep_alive) = (TokioIo::new(stream), !self.seat.is_surplus);
         // Boxed, so that hyper moves a pointer, and an idle connection keeps no room for a request.
-        let service = service_fn(move |request| Box::pin(self.clone().answer(request)));
+        // `Box::pin` would build its kilobytes on the stack and copy them.
+        let service = service_fn(move |request| {
+            Box::into_pin(Box::write(Box::new_uninit(), self.clone().answer(request)))
+        });
         if is_http2 {
             let mut builder = http2::Builder::new(Executor);
             builder
