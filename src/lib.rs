@@ -21,6 +21,10 @@ pub mod backend;
 #[doc(hidden)]
 pub mod internals;
 
+#[cfg(doctest)]
+#[doc = include_str!("../docs/backends.md")]
+struct BackendsGuide;
+
 // From the outside in. Each imports only from those below it.
 mod cli;
 mod demo;

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-use crate::limits;
-use crate::refusal::{Code, Refusal};
 use moka::sync::Cache;
 
 use super::seal::Seal;
 use super::store::{self, Access, Expect, Kind, Location, Store, StoreError};
 use super::{Grant, Records, Revocation, Revocations, Target};
 use crate::clock::{self, UnixTime};
+use crate::limits;
+use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
 use crate::tenant::Identity;
 
@@ -161,12 +161,7 @@ impl Ledger {
         login_id: Option<&str>,
         longest_life: Option<i64>,
     ) -> Result<usize, StoreError> {
-        let until_now = |target| {
-            (
-                target,
-                Revocation::of_all_issued_until(Target::mark(target), clock::now(), longest_life),
-            )
-        };
+        let until_now = |target| all_until(target, clock::now(), longest_life);
         let login = login_id.map(|id| until_now(Target::Login { tenant: &grant.tenant, id }));
         let user = until_now(Target::User { tenant: &grant.tenant, subject: &grant.subject });
         self.revoke_own(
@@ -209,12 +204,7 @@ impl Ledger {
         } else {
             None
         };
-        self.revoke(
-            &[(target, Revocation::of_all_issued_until(target.mark(), clock::now(), None))],
-            owner.as_deref(),
-            audit,
-        )
-        .await
+        self.revoke(&[all_until(target, clock::now(), None)], owner.as_deref(), audit).await
     }
 
     /// What users can cause at will is counted, so that none of them fills the store.
@@ -314,5 +304,9 @@ fn token_of(identity: &Identity) -> Entry<'_> {
 fn all_until_now<'a>(target: Target<'a>, presented: &Identity) -> Entry<'a> {
     let cut_off = clock::now().max(presented.lifetime().issued_at.unwrap_or(0));
     let longest_life = presented.profile().tenant.settings.longest_credential_life;
+    all_until(target, cut_off, longest_life)
+}
+
+fn all_until(target: Target<'_>, cut_off: UnixTime, longest_life: Option<i64>) -> Entry<'_> {
     (target, Revocation::of_all_issued_until(target.mark(), cut_off, longest_life))
 }
