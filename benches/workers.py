@@ -26,6 +26,8 @@ def lock_waits(scratch: Path, backend: int, issuer: rig.Issuer, load: str) -> fl
     with rig.started(lambda *place: strace + SETUPS["two"](*place), scratch, backend, core=None) as proxy:
         rig.load(*proxy, rig.one_request(issuer), 1)
         start = len(calls.read_text())
+        if not re.search(r"<worker-\d+> futex", calls.read_text()):
+            raise SystemExit("strace shows no futex call of a worker, not even at its start")
         requests = sum(turn.requests for turn in run_loads({"two": proxy}, issuer, load)["two"])
         return len(re.findall(r"<worker-\d+>.*FUTEX_WAIT", calls.read_text()[start:])) * 100_000 / requests
 

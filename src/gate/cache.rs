@@ -1,46 +1,52 @@
-//! Callers by their token's digest. Only verified tokens enter, so a flood of bad ones pushes
-//! nothing out. A token must come again to stay, so those that are made for one call take little
-//! memory.
+//! What is kept for each token, by its digest. Only verified tokens enter, so a flood of bad ones
+//! pushes nothing out. A token must come again to stay, so those made for one call take little memory.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 
-use super::Caller;
 use crate::encoding::Digest;
 use crate::limits;
 
-pub struct Callers {
-    entries: Cache<Digest, Arc<Caller>, ByBytes>,
-    /// The tokens that were last seen for the first time, oldest first.
+pub struct TokenCache<T> {
+    entries: Cache<Digest, Arc<T>, ByBytes>,
+    /// The latest tokens that were seen for the first time, oldest first.
     newcomers: Mutex<VecDeque<Digest>>,
-    /// A piece of each digest that was seen. A mix-up here only decides how long an entry stays.
-    seen: Box<[AtomicU32]>,
+    /// Each holds 16 bits of the last four digests that fell on it. A mix-up here only decides how
+    /// long an entry stays.
+    seen: Box<[AtomicU64]>,
 }
 
-/// Whether a caller was ever taken from the cache.
-#[derive(Default)]
-pub struct Returned(AtomicBool);
+pub trait Entry {
+    fn bytes(&self) -> u32;
+    /// Whether it was ever taken from the cache.
+    fn has_returned(&self) -> &AtomicBool;
+}
 
 #[derive(Clone)]
 struct ByBytes;
 
-const USUAL_CALLER_BYTES: u64 = 2560;
-/// A caller must fit into one shard, even with a token full of groups.
+const USUAL_ENTRY_BYTES: u64 = 2560;
+/// An entry must fit into the hot part of one shard, even with a thousand groups.
 const SMALLEST_SHARD_BYTES: u64 = 4 << 20;
 const MOST_SHARDS: u64 = 256;
-const SEEN_PER_CALLER: usize = 4;
 
-impl Callers {
-    #[expect(clippy::expect_used, reason = "both capacities are set, and the rest are defaults")]
+impl<T: Entry> TokenCache<T> {
+    #[expect(
+        clippy::expect_used,
+        reason = "both capacities are set, and the shares are within 0 to 1"
+    )]
     pub fn new(bytes: u64) -> Self {
-        let callers = (bytes / USUAL_CALLER_BYTES).clamp(1, 1 << 24) as usize;
+        let entries = (bytes / USUAL_ENTRY_BYTES).clamp(1, 1 << 24) as usize;
         let options = OptionsBuilder::new()
             .weight_capacity(bytes)
-            .estimated_items_capacity(callers)
+            .estimated_items_capacity(entries)
+            // Tokens expire, so those that were much used must soon give way to a whole new lot.
+            .hot_allocation(0.1)
+            .ghost_allocation(1.0)
             .shards((bytes / SMALLEST_SHARD_BYTES).clamp(1, MOST_SHARDS) as usize)
             .build()
             .expect("valid options");
@@ -52,30 +58,24 @@ impl Callers {
                 DefaultLifecycle::default(),
             ),
             newcomers: Mutex::default(),
-            seen: (0..SEEN_PER_CALLER * callers).map(|_| AtomicU32::new(0)).collect(),
+            seen: (0..2 * entries).map(|_| AtomicU64::new(0)).collect(),
         }
     }
 
-    pub fn get(&self, digest: &Digest) -> Option<Arc<Caller>> {
-        let caller = self.entries.get(digest)?;
-        if !caller.returned.0.load(Ordering::Relaxed) {
-            caller.returned.0.store(true, Ordering::Relaxed);
+    pub fn get(&self, digest: &Digest) -> Option<Arc<T>> {
+        let entry = self.entries.get(digest)?;
+        if !entry.has_returned().load(Ordering::Relaxed) {
+            entry.has_returned().store(true, Ordering::Relaxed);
         }
-        Some(caller)
+        Some(entry)
     }
 
-    pub fn insert(&self, digest: Digest, caller: Arc<Caller>) {
-        self.entries.insert(digest, caller);
-        if self.was_seen(&digest) {
-            return;
-        }
-        let oldest = {
-            let mut newcomers = self.newcomers.lock().unwrap_or_else(PoisonError::into_inner);
-            newcomers.push_back(digest);
-            if newcomers.len() > limits::NEW_TOKENS_KEPT { newcomers.pop_front() } else { None }
-        };
-        if let Some(oldest) = oldest {
-            self.entries.remove_if(&oldest, |caller| !caller.returned.0.load(Ordering::Relaxed));
+    pub fn insert(&self, digest: Digest, entry: Arc<T>) {
+        self.entries.insert(digest, entry);
+        if self.is_first_sight(&digest)
+            && let Some(oldest) = self.queue(digest)
+        {
+            self.entries.remove_if(&oldest, |entry| !entry.has_returned().load(Ordering::Relaxed));
         }
     }
 
@@ -87,15 +87,62 @@ impl Callers {
         self.entries.len()
     }
 
-    /// And notes that it has been now.
-    fn was_seen(&self, &[a, b, c, d, e, f, g, h, ..]: &Digest) -> bool {
-        let (place, piece) = (u32::from_le_bytes([a, b, c, d]), u32::from_le_bytes([e, f, g, h]));
-        self.seen[place as usize % self.seen.len()].swap(piece, Ordering::Relaxed) == piece
+    fn is_first_sight(&self, &[a, b, c, d, e, f, ..]: &Digest) -> bool {
+        let place = &self.seen[u32::from_le_bytes([a, b, c, d]) as usize % self.seen.len()];
+        let (pieces, piece) = (place.load(Ordering::Relaxed), u16::from_le_bytes([e, f]));
+        let is_first = (0..4).all(|age| (pieces >> (16 * age)) as u16 != piece);
+        if is_first {
+            place.store(pieces << 16 | u64::from(piece), Ordering::Relaxed);
+        }
+        is_first
+    }
+
+    /// Gives the newcomer whose time is up.
+    fn queue(&self, digest: Digest) -> Option<Digest> {
+        let mut newcomers = self.newcomers.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_full = newcomers.len() == limits::NEW_TOKENS_KEPT;
+        let oldest = is_full.then(|| newcomers.pop_front()).flatten();
+        newcomers.push_back(digest);
+        oldest
     }
 }
 
-impl Weighter<Digest, Arc<Caller>> for ByBytes {
-    fn weight(&self, _: &Digest, caller: &Arc<Caller>) -> u64 {
-        caller.weight.into()
+impl<T: Entry> Weighter<Digest, Arc<T>> for ByBytes {
+    fn weight(&self, _: &Digest, entry: &Arc<T>) -> u64 {
+        entry.bytes().into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ops::Range;
+
+    use super::*;
+    use crate::encoding::sha256;
+
+    impl Entry for AtomicBool {
+        fn bytes(&self) -> u32 {
+            USUAL_ENTRY_BYTES as u32
+        }
+
+        fn has_returned(&self) -> &AtomicBool {
+            self
+        }
+    }
+
+    fn misses(cache: &TokenCache<AtomicBool>, tokens: Range<u32>) -> usize {
+        let digests = tokens.map(|token| sha256(&token.to_le_bytes()));
+        let missing = digests.filter(|digest| cache.get(digest).is_none());
+        missing.map(|digest| cache.insert(digest, Arc::default())).count()
+    }
+
+    #[test]
+    fn tokens_that_come_in_turn_are_all_kept_and_replace_those_that_stopped_coming() {
+        // Room for 26,214.
+        let cache = TokenCache::new(64 << 20);
+        for tokens in [0..23_000, 100_000..123_000, 200_000..223_000] {
+            let rounds = [(); 5].map(|()| misses(&cache, tokens.clone()));
+            assert!(rounds[0] == 23_000 && rounds[4] < 230, "{rounds:?}");
+        }
     }
 }

@@ -1,11 +1,11 @@
 //! A verified caller as the cache holds it, with the work done for them so far.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use http::HeaderValue;
 
-use super::cache::Returned;
+use super::cache;
 use crate::config::Config;
 use crate::grant::{Lineage, Revocations};
 use crate::limits;
@@ -21,7 +21,7 @@ pub struct Caller {
     pub(super) minted: MintMemo,
     /// Bytes, once all that can be remembered is.
     pub(super) weight: u32,
-    pub(super) returned: Returned,
+    has_returned: AtomicBool,
     /// The revocations' epoch at which none covered this caller.
     clear_at: AtomicU64,
 }
@@ -81,7 +81,7 @@ impl Caller {
             decisions: DecisionMemo::default(),
             minted: MintMemo::default(),
             weight: u32::try_from(weight).unwrap_or(u32::MAX),
-            returned: Returned::default(),
+            has_returned: AtomicBool::new(false),
             clear_at: AtomicU64::new(0),
         }
     }
@@ -119,5 +119,15 @@ impl Caller {
             if profile.groups_unresolved { " and more that are not known" } else { "" },
             list(&profile.scopes),
         )
+    }
+}
+
+impl cache::Entry for Caller {
+    fn bytes(&self) -> u32 {
+        self.weight
+    }
+
+    fn has_returned(&self) -> &AtomicBool {
+        &self.has_returned
     }
 }

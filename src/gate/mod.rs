@@ -20,7 +20,7 @@ pub use credential::{Presented, bearer_token};
 pub use issuance::{ExchangeError, ExchangeRequest, Live};
 pub use logins::LiveLogin;
 
-use self::cache::Callers;
+use self::cache::TokenCache;
 use self::caller::Sizing;
 use self::logins::Logins;
 use crate::clock::UnixTime;
@@ -45,7 +45,7 @@ pub struct Gate {
     pub public_url: Url,
     /// Hits and misses.
     pub cache_counts: Arc<[Counter; 2]>,
-    callers: Callers,
+    callers: TokenCache<Caller>,
 }
 
 /// A request as the gate sees it.
@@ -107,7 +107,7 @@ impl Gate {
         Self {
             logins: Logins::new(&config, &directory, sessions, public_url.scheme() == "https"),
             cache_counts: previous.map(|gate| gate.cache_counts.clone()).unwrap_or_default(),
-            callers: Callers::new(config.cache_bytes),
+            callers: TokenCache::new(config.cache_bytes),
             config,
             directory,
             ledger,

@@ -77,6 +77,10 @@ async fn decide<'g>(
     let admission = admitted.map_err(|denial| seen.offer_ways_in(denial, asked, target.query()))?;
     (seen.route, seen.caller) = (Some(admission.permit.route()), admission.caller.clone());
     let credential = admission.credential(&connection.worker.shared.minter, now).await?;
+    // A revocation may have come while the credential was being made.
+    if let Some(caller) = &admission.caller {
+        gate.check_standing(caller, now)?;
+    }
     Ok(allow(&admission, credential, headers, &gate.config).into_response())
 }
 

@@ -22,7 +22,8 @@ use crate::gate::Gate;
 
 const INBOX: usize = 64;
 /// Above tokio's default, so that new arrivals seldom break up the requests that share a stage.
-const STEPS_BETWEEN_EVENTS: u32 = 512;
+/// On a saturated worker, timers and new connections wait this many steps too.
+const STEPS_BETWEEN_EVENTS: u32 = 256;
 /// A burst of revocations costs one look at the open exchanges in this time, not one each.
 const REVOCATION_PAUSE: Duration = Duration::from_millis(10);
 const TIDY_EVERY: Duration = Duration::from_millis(500);

@@ -279,3 +279,46 @@ async fn a_grpc_refusal_is_never_a_200_to_the_front_proxy() {
         .header("content-type", "application/grpc");
     request.reply().await.refused("token_missing");
 }
+
+#[tokio::test]
+async fn a_revocation_while_the_backends_credential_is_made_refuses_the_request() {
+    let (stage, (release, released)) = (Stage::new().await, tokio::sync::watch::channel(false));
+    stage.provider.server.on_async("/token", move |_| {
+        let mut released = released.clone();
+        async move {
+            released.wait_for(|released| *released).await.unwrap();
+            axum::Json(json!({ "access_token": "own", "expires_in": 60 }))
+        }
+    });
+    let own = r#"{ token_url = "$issuer/token", client_id = "gate", client_secret = "hush" }"#;
+    let world = stage
+        .start(&format!(
+            "{UPSTREAM}credential = \"client_credentials\"\nclient_credentials = {own}\n[forward_auth]\nlisten = \"127.0.0.1:0\"\nproxy = \"nginx\""
+        ))
+        .await;
+    let token = world.token(json!({}));
+    let authorization = format!("Bearer {token}");
+    let asked =
+        [("x-original-method", "GET"), ("x-original-uri", "/"), ("authorization", &authorization)];
+    let proxied = async {
+        world.refuses(&token, "token_revoked").await;
+        release.send_replace(true);
+    };
+    let revoke = async {
+        let admitted = async |result| {
+            world
+                .gateway
+                .metric(&format!("claimgate_token_cache_total{{result=\"{result}\"}}"))
+                .await
+        };
+        eventually("both wait", async || {
+            admitted("hit").await + admitted("miss").await == 2.0
+                && !world.provider.server.calls("/token").is_empty()
+        })
+        .await;
+        world.gateway.revoke_user("acme", "alice").await.ok();
+    };
+    let (answer, ..) = tokio::join!(question(&world, &asked), proxied, revoke);
+    assert_eq!(answer.status, 401);
+    assert_contains(answer.header("x-claimgate-problem"), &["token_revoked"]);
+}
