@@ -26,11 +26,12 @@ async fn the_cache_is_bounded_and_bad_signatures_push_nothing_out_of_it() {
 #[tokio::test]
 async fn a_token_stays_cached_only_if_it_comes_again() {
     const NEW_TOKENS_KEPT: usize = 2048;
+    const FLOOD: usize = NEW_TOKENS_KEPT + 64;
     let world = World::start("").await;
     let count = async |series| world.gateway.metric(series).await as usize;
     let misses = || count("claimgate_token_cache_total{result=\"miss\"}");
     let flood = async || {
-        for _ in 0..NEW_TOKENS_KEPT / 32 {
+        for _ in 0..FLOOD / 32 {
             let tokens = [(); 32].map(|()| world.token(json!({})));
             join_all(tokens.iter().map(|token| world.allows(token))).await;
         }
@@ -40,13 +41,15 @@ async fn a_token_stays_cached_only_if_it_comes_again() {
         world.allows(token).await;
     }
     flood().await;
-    assert_eq!(count("claimgate_cached_tokens").await, NEW_TOKENS_KEPT + 1);
+    // Now and then a new token is mistaken for one that was seen, and stays too.
+    let kept = count("claimgate_cached_tokens").await;
+    assert!((NEW_TOKENS_KEPT..NEW_TOKENS_KEPT + 8).contains(&kept), "{kept}");
     world.allows(&late_again).await;
     flood().await;
     let before = misses().await;
     world.allows(&soon_again).await;
     world.allows(&late_again).await;
-    assert_eq!((before, misses().await), (2 * NEW_TOKENS_KEPT + 3, before));
+    assert_eq!((before, misses().await), (2 * FLOOD + 3, before));
 }
 
 #[tokio::test]
