@@ -60,10 +60,6 @@ pub fn base64url(bytes: impl AsRef<[u8]>) -> String {
     URL_SAFE_NO_PAD.encode(bytes)
 }
 
-pub fn append_base64url(bytes: impl AsRef<[u8]>, text: &mut String) {
-    text.push_str(&base64url(bytes));
-}
-
 /// Takes the one canonical spelling only.
 pub fn from_base64url(text: impl AsRef<[u8]>) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD.decode(text).ok()

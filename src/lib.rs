@@ -49,6 +49,7 @@ mod counter;
 mod diagnostic;
 mod encoding;
 mod limits;
+mod locks;
 mod memo;
 mod private_file;
 mod refusal;

@@ -3,13 +3,14 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 
 use crate::encoding::Digest;
 use crate::limits;
+use crate::locks::lock;
 
 pub struct TokenCache<T> {
     entries: Cache<Digest, Arc<T>, ByBytes>,
@@ -99,7 +100,7 @@ impl<T: Entry> TokenCache<T> {
 
     /// Gives the newcomer whose time is up.
     fn queue(&self, digest: Digest) -> Option<Digest> {
-        let mut newcomers = self.newcomers.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut newcomers = lock(&self.newcomers);
         let is_full = newcomers.len() == limits::NEW_TOKENS_KEPT;
         let oldest = is_full.then(|| newcomers.pop_front()).flatten();
         newcomers.push_back(digest);

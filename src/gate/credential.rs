@@ -122,6 +122,11 @@ pub fn bearer_token(headers: &HeaderMap) -> Result<&str, Refusal> {
     )?)
 }
 
+/// Also true of another scheme's `Authorization`, such as a browser's Basic.
+pub fn lacks_bearer_token(headers: &HeaderMap) -> bool {
+    bearer_token(headers).is_err_and(|refusal| refusal.code == Code::TokenMissing)
+}
+
 pub fn checked_token(token: &[u8]) -> Result<&str, Refusal> {
     if token.len() > limits::TOKEN_BYTES {
         return Err(Code::TokenMalformed.because("the token is longer than 32 KiB"));

@@ -6,7 +6,7 @@ use super::caller::Sizing;
 use super::credential::checked_token;
 use super::{Caller, Gate};
 use crate::clock::UnixTime;
-use crate::grant::{Audit, Grant, GrantKind, Revocation, Target};
+use crate::grant::{Audit, Grant, GrantKind, Revocation, Target, all_until};
 use crate::limits;
 use crate::mint::{Audience, InternalClaims, Minter};
 use crate::policy::{Client, Delegation, NotDelegated};
@@ -182,15 +182,9 @@ impl Gate {
                 .chain(sub.iter().map(|sub| Target::Sub { tenant, sub }))
                 .collect(),
         };
-        let ending = |target: Target<'_>| {
-            Revocation::of_all_issued_until(
-                target.mark(),
-                now.max(token.issued_at),
-                settings.longest_credential_life,
-            )
-        };
-        let mut revocations: Vec<_> =
-            targets.into_iter().map(|target| (target, ending(target))).collect();
+        let ending =
+            |target| all_until(target, now.max(token.issued_at), settings.longest_credential_life);
+        let mut revocations: Vec<_> = targets.into_iter().map(ending).collect();
         revocations.push((used, Revocation::until_expiry(used.mark(), token.expires_at)));
         let owner = subject.as_ref().map(|subject| Grant::owner_name(tenant, subject));
         self.ledger

@@ -12,11 +12,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, Method};
-
 use url::Url;
 
 pub use caller::Caller;
-pub use credential::{Presented, bearer_token};
+pub use credential::{Presented, bearer_token, lacks_bearer_token};
 pub use issuance::{ExchangeError, ExchangeRequest, Live};
 pub use logins::LiveLogin;
 

@@ -307,6 +307,6 @@ fn all_until_now<'a>(target: Target<'a>, presented: &Identity) -> Entry<'a> {
     all_until(target, cut_off, longest_life)
 }
 
-fn all_until(target: Target<'_>, cut_off: UnixTime, longest_life: Option<i64>) -> Entry<'_> {
+pub fn all_until(target: Target<'_>, cut_off: UnixTime, longest_life: Option<i64>) -> Entry<'_> {
     (target, Revocation::of_all_issued_until(target.mark(), cut_off, longest_life))
 }

@@ -9,7 +9,7 @@ mod seal;
 pub mod store;
 
 pub use grants::{Grant, GrantKind};
-pub use ledger::{Audit, Ledger, StoreSettings};
+pub use ledger::{Audit, Ledger, StoreSettings, all_until};
 pub use lineage::{Lineage, Mark, Target};
 pub use records::{Records, Versioned};
 pub use revocations::{Revocation, Revocations};

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::sync::RwLock;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
-use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use tokio::sync::watch;
 
 use super::{Lineage, Mark};
 use crate::clock::{NEVER, UnixTime};
-use crate::limits;
+use crate::{limits, locks};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Revocation {
@@ -21,10 +21,7 @@ pub struct Revocation {
 
 /// `issued_until` and `keep_until` by mark. A tree grows by small steps; a hash table would double,
 /// pause its readers meanwhile, and leave half as much memory again behind.
-type Entries = BTreeMap<u128, (UnixTime, UnixTime)>;
-
-#[derive(Default)]
-struct Shard(RwLock<Entries>);
+type Shard = RwLock<BTreeMap<u128, (UnixTime, UnixTime)>>;
 
 pub struct Revocations {
     /// By a mark's first byte.
@@ -81,7 +78,7 @@ impl Revocations {
         let mut changed = false;
         for Revocation { mark, issued_until, keep_until } in revocations {
             let (shard, key) = self.place_of(mark);
-            match shard.write().entry(key) {
+            match locks::write(shard).entry(key) {
                 Entry::Occupied(mut entry) => {
                     let known = *entry.get();
                     changed |= issued_until > known.0;
@@ -129,16 +126,16 @@ impl Revocations {
 
     pub fn sweep(&self, now: UnixTime) {
         for shard in &self.shards {
-            shard.write().retain(|_, (_, keep_until)| *keep_until >= now);
+            locks::write(shard).retain(|_, (_, keep_until)| *keep_until >= now);
         }
     }
 
     pub fn count(&self) -> usize {
-        self.shards.iter().map(|shard| shard.read().len()).sum()
+        self.shards.iter().map(|shard| locks::read(shard).len()).sum()
     }
 
     pub fn all(&self) -> impl Iterator<Item = Revocation> {
-        let entries = self.shards.iter().flat_map(|shard| shard.read().clone());
+        let entries = self.shards.iter().flat_map(|shard| locks::read(shard).clone());
         entries.map(|(key, (issued_until, keep_until))| Revocation {
             mark: Mark(key.to_be_bytes()),
             issued_until,
@@ -148,21 +145,11 @@ impl Revocations {
 
     fn issued_until(&self, mark: Mark) -> Option<UnixTime> {
         let (shard, key) = self.place_of(mark);
-        shard.read().get(&key).map(|(issued_until, _)| *issued_until)
+        locks::read(shard).get(&key).map(|(issued_until, _)| *issued_until)
     }
 
     fn place_of(&self, Mark(bytes): Mark) -> (&Shard, u128) {
         (&self.shards[usize::from(bytes[0])], u128::from_be_bytes(bytes))
-    }
-}
-
-impl Shard {
-    fn read(&self) -> RwLockReadGuard<'_, Entries> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn write(&self) -> RwLockWriteGuard<'_, Entries> {
-        self.0.write().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -14,10 +14,10 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use tokio::runtime::Handle;
 
-use super::lock;
 use super::shared::Shared;
 use crate::clock;
 use crate::limits;
+use crate::locks::lock;
 
 /// In seconds.
 const BUCKETS: [f64; 13] =

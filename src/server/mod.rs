@@ -26,8 +26,3 @@ pub use gateway::{Gateway, StartError};
 pub use problem::problem;
 
 type Response = axum::response::Response;
-
-/// For data that stays whole even if a thread panics while it holds the lock.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

@@ -194,7 +194,7 @@ pub fn is_navigation(headers: &HeaderMap) -> bool {
             .and_then(|accept| accept.to_str().ok())
             .is_some_and(|accept| accept.contains("text/html"))
     };
-    gate::bearer_token(headers).is_err_and(|refusal| refusal.code == Code::TokenMissing)
+    gate::lacks_bearer_token(headers)
         && headers.get("sec-fetch-mode").map_or_else(
             || wants_page() && !headers.contains_key("x-requested-with"),
             |mode| mode == "navigate",

@@ -8,12 +8,12 @@ use std::task::{Poll, Waker};
 use slab::Slab;
 use tokio::sync::oneshot;
 
-use super::lock;
 use super::task::Task;
 use crate::clock::{self, UnixTime};
 use crate::config::Capacity;
 use crate::gate::{Caller, Gate};
 use crate::limits;
+use crate::locks::lock;
 use crate::refusal::{Code, Refusal};
 
 #[derive(Default)]

@@ -11,14 +11,15 @@ use axum::Router;
 use tokio::sync::{mpsc, oneshot};
 
 use super::connection::{self, Door};
+use super::endpoints;
 use super::metrics::Tally;
 use super::proxy::Pools;
 use super::shared::Shared;
 use super::watch::Watch;
-use super::{endpoints, lock};
 use crate::clock;
 use crate::config::Capacity;
 use crate::gate::Gate;
+use crate::locks::lock;
 
 const INBOX: usize = 64;
 /// Above tokio's default, so that new arrivals seldom break up the requests that share a stage.

@@ -2,7 +2,7 @@
 //! a token has verified under it: few are remembered, their fetches are rationed, and they are kept
 //! apart from the tenants that work.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use dashmap::DashMap;
@@ -16,6 +16,7 @@ use super::issuer::{IssuerPattern, PLACEHOLDER};
 use super::keys::{KeyArchive, KeySet, KeySource, Signed};
 use crate::clock::UnixTime;
 use crate::limits;
+use crate::locks::lock;
 use crate::refusal::{Code, Refusal};
 use crate::token::Jws;
 use crate::trace::Trace;
@@ -159,7 +160,7 @@ impl OpenTemplate {
 
 impl PerValue {
     fn take_ration(&self) -> Result<(), Refusal> {
-        let mut ration = self.ration.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut ration = lock(&self.ration);
         if ration.0.elapsed() >= limits::KEY_FETCH_PAUSE {
             *ration = (Instant::now(), 0);
         }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Curve, KeyMaterial};
-use crate::encoding::{append_base64url, base64url};
+use crate::encoding::base64url;
 
 pub struct SigningKey {
     /// The RFC 7638 thumbprint.
@@ -93,27 +93,17 @@ impl SigningKey {
     pub fn sign(&self, claims: &impl Serialize) -> Result<String, Unspecified> {
         let mut payload = Vec::with_capacity(1024);
         serde_json::to_writer(&mut payload, claims).map_err(|_| Unspecified)?;
-        let mut token = String::with_capacity(2 * payload.len() + 512);
-        token.extend([&self.encoded_header, "."]);
-        append_base64url(payload, &mut token);
+        let signed = [&self.encoded_header, ".", &base64url(payload)].concat();
+        let message = signed.as_bytes();
         let signature = match &self.pair {
-            Pair::Ecdsa(pair) => {
-                pair.sign_digest(&digest(&SHA256, token.as_bytes()))?.as_ref().to_vec()
-            }
-            Pair::Ed25519(pair) => pair.try_sign(token.as_bytes())?.as_ref().to_vec(),
+            Pair::Ecdsa(pair) => base64url(pair.sign_digest(&digest(&SHA256, message))?),
+            Pair::Ed25519(pair) => base64url(pair.try_sign(message)?),
             Pair::Rsa(pair) => {
                 let mut signature = vec![0; pair.public_modulus_len()];
-                pair.sign(
-                    &RSA_PKCS1_SHA256,
-                    &SystemRandom::new(),
-                    token.as_bytes(),
-                    &mut signature,
-                )?;
-                signature
+                pair.sign(&RSA_PKCS1_SHA256, &SystemRandom::new(), message, &mut signature)?;
+                base64url(signature)
             }
         };
-        token.push('.');
-        append_base64url(signature, &mut token);
-        Ok(token)
+        Ok([&signed, ".", &signature].concat())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicI64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -11,6 +11,7 @@ use rusqlite::{Connection, OpenFlags, OptionalExtension, Row, TransactionBehavio
 use super::{Access, Expect, FORMAT_VERSION, Kind, Record, Store, StoreError};
 use crate::clock::{self, UnixTime};
 use crate::grant::{Mark, Revocation, Revocations};
+use crate::locks::lock;
 use crate::{limits, private_file};
 
 /// "CLGT", which tells this store from another program's database.
@@ -75,7 +76,7 @@ impl Sqlite {
     ) -> Result<T, StoreError> {
         let (connection, queued_at) = (connection.clone(), std::time::Instant::now());
         let outcome = tokio::task::spawn_blocking(move || {
-            let mut connection = connection.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut connection = lock(&connection);
             if queued_at.elapsed() > limits::STORE_CALL_TIME {
                 return Err("it has been busy for too long".to_owned());
             }

@@ -26,7 +26,6 @@ pub struct Policies {
 pub struct Loaded {
     pub(super) policy: Policy,
     pub(super) reads: Reads,
-
     pub place: Place,
     /// The entities that it names, each as its type and its id.
     pub mentions: Vec<(String, String)>,

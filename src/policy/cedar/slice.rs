@@ -1,7 +1,6 @@
 //! One route's policies, and their evaluation.
 
 use std::borrow::Cow;
-
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use cedar_policy::{
@@ -94,27 +93,7 @@ impl Slice {
     ) -> Result<(), Refusal> {
         let key = (question.route.index, question.method.clone(), self.context_digest(question));
         let verdict = remembered.verdicts.get(&key).unwrap_or_else(|| {
-            let is_shared = !self.reads.is_personal && !caller.groups_unresolved && !trace.is_on();
-            let shared_key = is_shared.then(|| (key.clone(), self.common.names.likeness(caller)));
-            let verdict = shared_key
-                .as_ref()
-                .and_then(|key| self.common.verdicts.get(key))
-                .unwrap_or_else(|| {
-                    let verdict = self
-                        .evaluate(question, caller, remembered, trace)
-                        .unwrap_or_else(|error| {
-                            tracing::error!(
-                                route = question.route.name,
-                                error = error.to_string(),
-                                "policies cannot be evaluated"
-                            );
-                            Verdict::Failed
-                        });
-                    shared_key
-                        .into_iter()
-                        .for_each(|key| self.common.verdicts.insert(key, verdict));
-                    verdict
-                });
+            let verdict = self.shared_or_new(&key, question, caller, remembered, trace);
             remembered.verdicts.put(key, verdict);
             verdict
         });
@@ -125,6 +104,33 @@ impl Slice {
             Verdict::DependsOnUnknownGroups => Err(groups_unresolved()),
             Verdict::Failed => Err(Code::Forbidden.because("a policy could not be evaluated")),
         }
+    }
+
+    fn shared_or_new(
+        &self,
+        key: &VerdictKey,
+        question: Question<'_, '_>,
+        caller: &Profile,
+        remembered: &Remembered,
+        trace: &mut Trace,
+    ) -> Verdict {
+        let is_shared = !self.reads.is_personal && !caller.groups_unresolved && !trace.is_on();
+        let shared_key = is_shared.then(|| (key.clone(), self.common.names.likeness(caller)));
+        if let Some(verdict) = shared_key.as_ref().and_then(|key| self.common.verdicts.get(key)) {
+            return verdict;
+        }
+        let verdict = self.evaluate(question, caller, remembered, trace).unwrap_or_else(|error| {
+            tracing::error!(
+                route = question.route.name,
+                error = error.to_string(),
+                "policies cannot be evaluated"
+            );
+            Verdict::Failed
+        });
+        if let Some(key) = shared_key {
+            self.common.verdicts.insert(key, verdict);
+        }
+        verdict
     }
 
     fn context_digest(&self, question: Question<'_, '_>) -> Option<Digest> {

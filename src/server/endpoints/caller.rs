@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use axum::extract::FromRequestParts;
 use http::Uri;
-
 use http::request::Parts;
 use serde_json::{Map, Value, json};
 
@@ -73,7 +72,7 @@ pub async fn me(Authenticated(caller): Authenticated) -> Response {
 }
 
 pub async fn log_out(shared: State, mut head: Parts) -> Answer {
-    if gate::bearer_token(&head.headers).is_err_and(|refusal| refusal.code == Code::TokenMissing)
+    if gate::lacks_bearer_token(&head.headers)
         && let Some(answer) =
             login::log_out(&shared.gate(), request_of(&head)?, &named_tenant(&head)?).await?
     {

@@ -18,7 +18,7 @@ use tokio_rustls::TlsConnector;
 use super::Upload;
 use crate::config::{Server, Upstream};
 use crate::limits;
-use crate::server::lock;
+use crate::locks::lock;
 use crate::server::socket::Socket;
 
 pub struct Pools(Vec<Pool>);

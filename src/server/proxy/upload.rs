@@ -12,8 +12,8 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 use crate::config::Forwarding;
 use crate::limits;
+use crate::locks::lock;
 use crate::refusal::{Code, Refusal};
-use crate::server::lock;
 use crate::server::task::Task;
 use crate::server::watch::Ticket;
 

@@ -2,7 +2,7 @@
 //! stream was trimmed, or Redis is empty or older, and the two sides exchange all that they have.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use super::link::Link;
@@ -10,6 +10,7 @@ use super::{Redis, RedisSettings, scripts};
 use crate::clock;
 use crate::grant::store::{Access, StoreError};
 use crate::grant::{Mark, Revocation, Revocations};
+use crate::locks::lock;
 
 const BLOCK_MILLISECONDS: u64 = 500;
 const ASK_SENTINELS_EVERY: Duration = Duration::from_secs(1);
@@ -145,7 +146,7 @@ impl Follower {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 }
 
