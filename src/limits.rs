@@ -43,13 +43,15 @@ pub const PATH_ENCODING_DEPTH: usize = 3;
 // Tokens and keys
 
 /// It is serde_json's own, for tokens, key sets and providers' answers; a test holds it to this.
-#[cfg_attr(not(test), expect(dead_code, reason = "serde_json enforces it"))]
+
 pub const JSON_DEPTH: usize = 128;
 /// Also how long a token's revocation is kept past its expiry, so raising `clock_skew` cannot
 /// bring a revoked token back.
 pub const CLOCK_SKEW_SECONDS: i64 = 3600;
 /// A token that does not name one key costs at most this many signature checks.
 pub const KEYS_TRIED_PER_TOKEN: usize = 8;
+/// The client ids, and the login ids, that are read from one token. An honest one has one of each.
+pub const IDS_PER_TOKEN: usize = 16;
 /// The largest public sets hold a few dozen.
 pub const KEYS_PER_SET: usize = 256;
 /// Between two fetches of one key set that callers cause.
@@ -83,6 +85,10 @@ pub const PROVIDER_CALL_TIME: Duration = Duration::from_secs(5);
 pub const PROVIDER_REDIRECTS: usize = 3;
 /// Anyone can cause an introspection by making up a token.
 pub const INTROSPECTIONS_IN_FLIGHT: usize = 64;
+/// Per worker, for streams that are decided again.
+pub const INTROSPECTIONS_FOR_STREAMS: usize = 8;
+/// How long a stream stays open while keys, a provider or the store cannot be asked about it.
+pub const STREAM_DOUBT_SECONDS: i64 = 3;
 /// At 999 a page, four times the 7,000 groups that Entra lets a user join directly.
 pub const GRAPH_PAGES: usize = 30;
 /// How long a request waits for one user's groups, all pages and retries together.
@@ -140,3 +146,13 @@ pub const FORCED_REFRESH_PAUSE_SECONDS: i64 = 30;
 pub const FILE_BYTES: usize = 16 * MIB;
 /// Cedar's parser recurses on brackets.
 pub const POLICY_NESTING: usize = 32;
+/// Conditions that one policy joins with `||`, `&&`, `if` and `when`. Each takes stack.
+pub const POLICY_CHAIN: usize = 4096;
+/// Operators in one such condition.
+pub const POLICY_TERM: usize = 512;
+/// The route tree is searched and freed by recursion.
+pub const ROUTE_SEGMENTS: usize = 256;
+/// Pairs of routes that are compared in the search for ways round a guard, beside 64 per route.
+pub const ROUTE_COMPARISONS: usize = 2_000_000;
+/// Files and folders that are looked at for policies that would be ignored.
+pub const POLICY_FOLDER_ENTRIES: usize = 10_000;

@@ -58,6 +58,11 @@ impl Refusal {
         self.code.status() == StatusCode::UNAUTHORIZED
     }
 
+    /// Whether the same token may be taken later: its key is not fetched yet, or a clock is ahead.
+    pub fn may_pass(&self) -> bool {
+        matches!(self.code, Code::KeyUnknown | Code::TokenNotYetValid)
+    }
+
     /// Whether it is a failure of the gateway, a backend or a provider.
     pub fn is_failure(&self) -> bool {
         self.code.status().is_server_error()

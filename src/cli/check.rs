@@ -22,6 +22,9 @@ pub struct Arguments {
     /// Do not reach providers or the store
     #[arg(long)]
     offline: bool,
+    /// Exit with 1 on any warning, as a deployment pipeline should
+    #[arg(long)]
+    strict: bool,
     /// Report as JSON
     #[arg(long)]
     json: bool,
@@ -80,6 +83,11 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
             );
         }
         found.check_store(&config).await;
+    }
+    if arguments.strict && !found.warnings.is_empty() {
+        found
+            .errors
+            .push(format!("--strict takes no warnings, and there are {}", found.warnings.len()));
     }
     found.ok = found.errors.is_empty() && found.key_sets.iter().all(|keys| keys.error.is_none());
     if arguments.json {

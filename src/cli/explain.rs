@@ -7,12 +7,11 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderValue, Method, Uri};
 use serde_json::{Map, Value, json};
 
-use super::{Failure, Outcome, Result, hints, pasted, report};
+use super::{Failure, Outcome, Result, hints, pasted, read_store, report};
 use crate::clock;
 use crate::config::{Config, Credential, host_name};
 use crate::gate::{self, Admission, Gate};
-use crate::grant::Ledger;
-use crate::grant::store::Access;
+
 use crate::mint::{InternalClaims, Minter};
 use crate::policy;
 use crate::refusal::Refusal;
@@ -61,7 +60,7 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
         headers.insert(AUTHORIZATION, value.map_err(|_| wrong("--token", "text"))?);
     }
 
-    let ledger = Ledger::open(&config.store, Access::ReadOnly).await?;
+    let ledger = read_store(&config).await?;
     let public_url = config.public_url();
     let gate = Gate::new(config, ledger, public_url);
     let mut trace = Trace::on();

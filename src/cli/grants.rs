@@ -4,11 +4,11 @@ use std::path::Path;
 
 use serde_json::json;
 
-use super::{Outcome, Result, known_tenant, report};
+use super::{Outcome, Result, known_tenant, read_store, report, template};
 use crate::clock::rfc3339;
 use crate::config::Config;
-use crate::grant::store::Access;
-use crate::grant::{Grant, GrantKind, Ledger};
+use crate::grant::{Grant, GrantKind};
+use crate::tenant::TenantSettings;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -28,12 +28,20 @@ pub enum Command {
 
 pub async fn run(settings: &Path, Command::List { tenant, user, json }: &Command) -> Result {
     let config = Config::load(settings)?;
-    let tenant = tenant.as_deref().map(|name| known_tenant(&config, name)).transpose()?;
-    let owner =
-        tenant.zip(user.as_deref()).map(|(tenant, subject)| Grant::owner_name(tenant, subject));
-    let mut grants =
-        Ledger::open(&config.store, Access::ReadOnly).await?.grants(owner.as_deref()).await?;
-    grants.retain(|grant| tenant.is_none_or(|tenant| grant.tenant == tenant));
+    let tenant = match tenant.as_deref() {
+        Some(name) if user.is_none() && template(&config, name).is_some() => Some(name),
+        name => name.map(|name| known_tenant(&config, name)).transpose()?,
+    };
+    let ledger = read_store(&config).await?;
+    let mut grants = match tenant.zip(user.as_deref()) {
+        Some((tenant, user)) => ledger.grants_of_user(tenant, user).await?,
+        None => ledger.grants(None).await?,
+    };
+    grants.retain(|grant| {
+        tenant.is_none_or(|name| {
+            grant.tenant == name || TenantSettings::table_of(&grant.tenant) == name
+        })
+    });
     if *json {
         report(format_args!(
             "{:#}",

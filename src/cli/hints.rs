@@ -5,7 +5,7 @@ use crate::gate::Gate;
 use crate::mint::Minter;
 use crate::refusal::Code;
 use crate::tenant::issuer::{IssuerPattern, canonical};
-use crate::token::{Claims, Jws};
+use crate::token::{Claims, Jws, NumericDate};
 
 const GRAPH_AUDIENCES: [&str; 2] =
     ["00000003-0000-0000-c000-000000000000", "https://graph.microsoft.com"];
@@ -14,7 +14,10 @@ const DRIFT_SECONDS: i64 = 600;
 
 pub fn for_token(token: &str, refused: Option<Code>, gate: &Gate, now: UnixTime) -> Vec<String> {
     let Some(code) = refused.filter(|code| code.status() == http::StatusCode::UNAUTHORIZED) else {
-        return Vec::new();
+        return Jws::peek(token)
+            .and_then(|(_, claims)| id_token_that_passes(&claims))
+            .into_iter()
+            .collect();
     };
     let Some((header, claims)) = Jws::peek(token).filter(|_| Jws::resembles(token)) else {
         return (code == Code::TokenMalformed)
@@ -70,6 +73,15 @@ fn id_token(claims: &Claims) -> Option<String> {
     (says_so || has_marks || for_its_client).then(|| hint.to_owned())
 }
 
+/// People also send ID tokens on purpose, so this is no refusal.
+fn id_token_that_passes(claims: &Claims) -> Option<String> {
+    let sign =
+        ["at_hash", "c_hash", "nonce"].into_iter().find(|name| claims.get(name).is_some())?;
+    Some(format!(
+        "this looks like an ID token, since it has `{sign}`, and it is taken as a bearer token. To take access tokens only, `require` a claim that only they have, such as `client_id` or `scope`"
+    ))
+}
+
 fn near_issuer(found: &str, gate: &Gate) -> Option<String> {
     if found == Minter::issuer_at(&gate.public_url) {
         return Some(
@@ -113,7 +125,7 @@ fn near_issuer(found: &str, gate: &Gate) -> Option<String> {
 }
 
 fn clock_drift(code: Code, claims: &Claims, now: UnixTime) -> Option<String> {
-    let time = |name| claims.get(name)?.as_f64().map(|time| (time as i64).clamp(0, clock::NEVER));
+    let time = |name| NumericDate::read(claims.get(name)?.as_f64()?).map(|date| date.time);
     let check_clocks = "check this machine's clock and the provider's, or raise `clock_skew`";
     match code {
         Code::TokenNotYetValid => Some(format!(

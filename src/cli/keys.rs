@@ -5,11 +5,11 @@ use std::path::Path;
 
 use serde_json::json;
 
-use super::{Outcome, Result, report};
+use super::{Failure, Outcome, Result, report};
 use crate::clock::{self, rfc3339};
 use crate::config::Config;
 use crate::grant::Ledger;
-use crate::grant::store::Access;
+use crate::grant::store::{Access, Location};
 use crate::mint::{Keyring, Vault};
 
 #[derive(clap::Subcommand)]
@@ -33,22 +33,20 @@ pub enum Command {
 
 pub async fn run(settings: &Path, command: &Command) -> Result {
     let (config, now) = (Config::load(settings)?, clock::now());
-    let vault = async |access| {
-        Ledger::open(&config.store, access)
-            .await
-            .map(|ledger| Vault::of(&config.store, &ledger.records))
-    };
     let (ring, json) = match *command {
-        Command::List { json } => (vault(Access::ReadOnly).await?.read().await?, json),
+        Command::List { json } => (vault(&config, Access::ReadOnly).await?.read().await?, json),
         Command::Rotate { now: at_once, json } => {
+            let vault = vault(&config, Access::Write).await?;
+            if at_once && vault.read().await?.keys.is_empty() {
+                return Err(Failure::Runtime(format!(
+                    "nothing was withdrawn: there are no keys in {}; run this with the settings file that the gateway uses",
+                    place_of_keys(&config)
+                )));
+            }
             let rotate = if at_once { Keyring::withdraw_all } else { Keyring::rotate };
-            (
-                vault(Access::ReadWrite)
-                    .await?
-                    .update(|ring| rotate(ring, &config.mint, now))
-                    .await?,
-                json,
-            )
+            let ring = vault.update(|ring| rotate(ring, &config.mint, now)).await?;
+            eprintln!("Stored in {}.", place_of_keys(&config));
+            (ring, json)
         }
     };
     let keys = ring.keys.iter().enumerate().map(|(index, key)| {
@@ -80,4 +78,21 @@ pub async fn run(settings: &Path, command: &Command) -> Result {
         }
     }
     Ok(Outcome::Done)
+}
+
+async fn vault(config: &Config, access: Access) -> Result<Vault> {
+    match config.store.location {
+        Location::Sqlite(_) => Ok(Vault::Folder(config.store.key_folder.clone())),
+        Location::Redis(_) => Ok(Vault::Store(Ledger::open(&config.store, access).await?.records)),
+    }
+}
+
+fn place_of_keys(config: &Config) -> String {
+    let folder = &config.store.key_folder;
+    match &config.store.location {
+        Location::Sqlite(_) => {
+            std::path::absolute(folder).as_ref().unwrap_or(folder).display().to_string()
+        }
+        redis @ Location::Redis(_) => redis.to_string(),
+    }
 }

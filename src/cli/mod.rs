@@ -15,12 +15,15 @@ mod serve;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::Config;
 use crate::diagnostic::{Diagnostic, nearest};
-use crate::grant::store::StoreError;
+use crate::grant::Ledger;
+use crate::grant::store::{Access, StoreError};
+use crate::tenant::TenantSettings;
 
 /// A JWT validation and issuance gateway for APIs.
 #[derive(Parser)]
@@ -123,6 +126,22 @@ fn completions(shell: clap_complete::Shell) -> Outcome {
     clap_complete::generate(shell, &mut Arguments::command(), "claimgate", &mut script);
     report(String::from_utf8_lossy(&script));
     Outcome::Done
+}
+
+fn template<'a>(config: &'a Config, name: &str) -> Option<&'a Arc<TenantSettings>> {
+    config.tenants.iter().find(|table| table.name == name && !table.makes(name))
+}
+
+/// For a command that only reads. Without a word, a store that is not there would read as empty.
+async fn read_store(config: &Config) -> Result<Ledger> {
+    let ledger = Ledger::open(&config.store, Access::ReadOnly).await?;
+    if !ledger.has_store().await? {
+        eprintln!(
+            "warning: there is no store yet at {}, so no revocation or grant is known",
+            config.store.location
+        );
+    }
+    Ok(ledger)
 }
 
 /// A misspelt tenant must not look like a command that worked.

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::{Failure, Outcome, Result, pasted, report};
 use crate::clock;
 use crate::config::Config;
-use crate::gate::Gate;
+use crate::gate::{Gate, Owners, Revocable};
 use crate::grant::store::Access;
 use crate::grant::{Audit, Ledger, Target};
 use crate::mint::{Minter, SigningKeys, Vault};
@@ -21,7 +21,7 @@ const SPREADING_TIME: Duration = Duration::from_millis(150);
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("what").required(true)))]
 pub struct Arguments {
-    /// One token, or - to read it from standard input
+    /// One access token or ID token, or - to read it from standard input
     #[arg(long, group = "what", allow_hyphen_values = true)]
     token: Option<String>,
     /// One grant, by the id that `claimgate grants list` shows
@@ -31,18 +31,18 @@ pub struct Arguments {
     #[arg(
         long,
         group = "what",
-        value_name = "SID",
+        value_name = "SID", value_parser = name,
         requires = "tenant",
         allow_hyphen_values = true
     )]
     login: Option<String>,
     /// All that one user was issued until now: the subject, with or without "TENANT:" before it
-    #[arg(long, group = "what", value_name = "SUBJECT", requires = "tenant")]
+    #[arg(long, group = "what", value_name = "SUBJECT", value_parser = name, requires = "tenant")]
     user: Option<String>,
     /// All that was issued to one client: the provider's with --tenant, or else one of [clients]
-    #[arg(long, group = "what", value_name = "ID")]
+    #[arg(long, group = "what", value_name = "ID", value_parser = name)]
     client: Option<String>,
-    /// All that the whole tenant was issued until now
+    /// All that the whole tenant, or every tenant of a template, was issued until now
     #[arg(long, group = "what", requires = "tenant")]
     all: bool,
     /// The tenant's name
@@ -58,10 +58,16 @@ pub struct Arguments {
 
 pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
     let config = Config::load(settings)?;
-    let tenant =
-        arguments.tenant.as_deref().map(|name| super::known_tenant(&config, name)).transpose()?;
+    let template = arguments
+        .tenant
+        .as_deref()
+        .filter(|_| arguments.all)
+        .and_then(|name| super::template(&config, name));
+    let tenant = arguments.tenant.as_deref().filter(|_| template.is_none());
+    let tenant = tenant.map(|name| super::known_tenant(&config, name)).transpose()?;
     let token = arguments.token.as_deref().map(pasted::token).transpose()?;
-    let ledger = Ledger::open(&config.store, Access::ReadWrite).await?;
+    let (ledger, store) =
+        (Ledger::open(&config.store, Access::Write).await?, config.store.location.to_string());
     let who = format!(
         "command line ({})",
         std::env::var("SUDO_USER")
@@ -71,51 +77,63 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
     );
     let audit = Audit { who: &who, why: &arguments.reason };
 
-    let ended = match (token, &arguments.grant, tenant) {
-        (Some(token), ..) => revoke_token(config, ledger, &token, tenant, audit).await?,
-        (_, Some(id), _) => {
-            let grant = ledger.grants(None).await?.into_iter().find(|grant| grant.id == *id);
-            ledger
-                .revoke_grant(&grant.ok_or(Failure::runtime("there is no such grant"))?, audit)
-                .await?
-        }
-        (.., Some(tenant)) => {
-            let mut ended = ledger.revoke_all(target_in(tenant, arguments), audit).await?;
-            // Backends know the user as "tenant:subject", and a subject may itself look like that.
-            let qualified = arguments
-                .user
-                .as_deref()
-                .and_then(|user| user.strip_prefix(tenant)?.strip_prefix(':'));
-            if let Some(subject) = qualified {
-                ended += ledger.revoke_all(Target::User { tenant, subject }, audit).await?;
-            }
-            ended
-        }
-        (.., None) => {
-            let client =
-                arguments.client.as_deref().filter(|name| config.clients.contains_key(*name));
-            let client = client.ok_or(Failure::Usage(
-                "--client names none of [clients]; for a provider's client, add --tenant".into(),
-            ))?;
-            ledger.revoke_all(Target::GatewayClient { client }, audit).await?
-        }
+    let ended = if let Some(token) = token {
+        revoke_token(config, ledger, &token, tenant, audit).await?
+    } else if let Some(id) = &arguments.grant {
+        let grant = ledger
+            .grant(id)
+            .await?
+            .ok_or(Failure::runtime(format!("there is no such grant in {store}")))?;
+        ledger.revoke_grant(&grant, audit).await?
+    } else if let Some(table) = template {
+        ledger.revoke_table(table, audit).await?
+    } else if let Some((tenant, user)) = tenant.zip(arguments.user.as_deref()) {
+        warn_of_other_tenant(&config, tenant, user);
+        ledger.revoke_user(tenant, user, audit).await?
+    } else {
+        ledger.revoke_all(target(&config, tenant, arguments)?, audit).await?
     };
     tokio::time::sleep(SPREADING_TIME).await;
     report(if arguments.json {
-        json!({ "revoked": true, "deleted": ended }).to_string()
+        json!({ "revoked": true, "deleted": ended, "store": store }).to_string()
     } else {
-        format!("Revoked. Grants ended: {ended}.")
+        format!("Revoked. Grants ended: {ended}.\nStored in {store}.")
     });
     Ok(Outcome::Done)
 }
 
-fn target_in<'a>(tenant: &'a str, arguments: &'a Arguments) -> Target<'a> {
-    match (&arguments.login, &arguments.user, &arguments.client) {
-        (Some(id), ..) => Target::Login { tenant, id },
-        (_, Some(subject), _) => Target::User { tenant, subject },
-        (.., Some(client)) => Target::Client { tenant, client },
-        (None, None, None) => Target::Tenant { tenant },
+fn target<'a>(
+    config: &Config,
+    tenant: Option<&'a str>,
+    arguments: &'a Arguments,
+) -> Result<Target<'a>> {
+    match (tenant, arguments.login.as_deref(), arguments.client.as_deref()) {
+        (Some(tenant), Some(id), _) => Ok(Target::Login { tenant, id }),
+        (Some(tenant), _, Some(client)) => Ok(Target::Client { tenant, client }),
+        (Some(tenant), None, None) => Ok(Target::Tenant { tenant }),
+        (None, _, Some(client)) if config.clients.contains_key(client) => {
+            Ok(Target::GatewayClient { client })
+        }
+        (None, ..) => Err(Failure::Usage(
+            "--client names none of [clients]; for a provider's client, add --tenant".into(),
+        )),
     }
+}
+
+/// A subject may really start so, which is why this is no error.
+fn warn_of_other_tenant(config: &Config, tenant: &str, user: &str) {
+    let other = user.split_once(':').map(|(other, _)| other).filter(|other| *other != tenant);
+    if let Some(other) = other.filter(|other| config.tenants.iter().any(|table| table.makes(other)))
+    {
+        eprintln!(
+            "warning: {user:?} is revoked as a user of {tenant}; for the user of {other}, give --tenant {other}"
+        );
+    }
+}
+
+/// An empty variable in a script must not look like a revocation that worked.
+fn name(argument: &str) -> std::result::Result<String, &'static str> {
+    if argument.trim().is_empty() { Err("it is empty") } else { Ok(argument.to_owned()) }
 }
 
 /// The token is verified first, since that is how its tenant and its id are known.
@@ -127,7 +145,7 @@ async fn revoke_token(
     audit: Audit<'_>,
 ) -> Result<usize> {
     let keys =
-        SigningKeys::open(Vault::of(&config.store, &ledger.records), config.mint.clone()).await?;
+        SigningKeys::read(Vault::of(&config.store, &ledger.records), config.mint.clone()).await?;
     let public_url = config.public_url();
     let minter = Minter { issuer: Minter::issuer_at(&public_url), keys: keys.into() };
     let gate = Gate::new(config, ledger, public_url);
@@ -139,7 +157,18 @@ async fn revoke_token(
             refusal.code.name()
         ))
     };
-    let token = gate.recognise(token, &tenants, clock::now(), &minter).await.map_err(refused)?;
+    let owners = Owners { tenants: &tenants, is_named: tenant.is_some() };
+    let token = match gate.revocable(token, owners, clock::now(), &minter).await {
+        Ok(Revocable::NoGood(refusal)) | Err(refusal) => return Err(refused(refusal)),
+        // Whoever mistyped or cut short an opaque token would otherwise think that it is revoked.
+        Ok(Revocable::Inactive(digest)) => {
+            gate.revoke(&Revocable::Inactive(digest), audit).await.map_err(refused)?;
+            return Err(Failure::runtime(
+                "the provider says that the token is not active; if it should be, copy it again",
+            ));
+        }
+        Ok(token) => token,
+    };
     let ended = gate.revoke(&token, audit).await.map_err(refused)?;
     ended.ok_or(Failure::runtime("nothing was revoked: the proxy's internal tokens end with their source; revoke the user instead"))
 }

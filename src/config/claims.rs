@@ -10,8 +10,17 @@ use crate::tenant::preset::{Preset, Quirk};
 use crate::tenant::{ClaimMapping, RoleSources};
 use crate::token::{ClaimPath, ClaimRules, Requirement};
 
-const CLAIM_KEYS: &[&str] =
-    &["subject", "client", "email", "roles", "groups", "scopes", "token_id", "login_id"];
+const CLAIM_KEYS: &[&str] = &[
+    "subject",
+    "client",
+    "email",
+    "roles",
+    "groups",
+    "scopes",
+    "token_id",
+    "login_id",
+    "separator",
+];
 
 pub fn rules(
     table: &Table<'_>,
@@ -32,6 +41,7 @@ pub fn rules(
     let mut required: BTreeMap<&str, Vec<String>> =
         preset.require.iter().map(|(claim, value)| (*claim, vec![(*value).to_owned()])).collect();
     for entry in table.entries("require")? {
+        checked_path(&entry, entry.key)?;
         required.insert(entry.key, entry.list(Node::scalar)?);
     }
     if let [example, ..] = preset.must_require_one_of
@@ -64,7 +74,7 @@ pub fn rules(
 
 pub fn mapping(table: &Table<'_>, preset: &Preset, rules: &ClaimRules) -> Result<ClaimMapping> {
     let claims = table.section("claims", CLAIM_KEYS)?;
-    let path = |node: &Node<'_>| node.text().map(ClaimPath::new);
+
     let paths = |key, default: &[&str]| match claims.get(key) {
         // An empty list turns a preset's default off, but a token always needs a subject.
         Some(node) if key == "subject" => node.list(path),
@@ -79,6 +89,10 @@ pub fn mapping(table: &Table<'_>, preset: &Preset, rules: &ClaimRules) -> Result
                 .iter()
                 .map(|audience| ClaimPath::through(&["resource_access", audience, "roles"])),
         );
+    }
+    let roles_are_per_project = preset.quirk == Quirk::RolesAsKeys && claims.get("roles").is_none();
+    if roles_are_per_project {
+        roles.extend(rules.audiences.iter().map(|project| ClaimMapping::zitadel_roles_of(project)));
     }
     let mut attributes: BTreeMap<_, _> = preset
         .attributes
@@ -97,11 +111,28 @@ pub fn mapping(table: &Table<'_>, preset: &Preset, rules: &ClaimRules) -> Result
         login_id: paths("login_id", preset.login_id)?,
         email: paths("email", preset.email)?,
         roles,
+        roles_are_per_project,
+        separator: claims.optional("separator", Node::text_with_spaces)?.map(String::from),
         groups: paths("groups", preset.groups)?,
         scopes: paths("scopes", preset.scopes)?,
         attributes,
         role_table: table.optional("roles", |node| node.entries()?.iter().map(role).collect())?,
     })
+}
+
+fn path(node: &Node<'_>) -> Result<ClaimPath> {
+    checked_path(node, node.text()?)
+}
+
+fn checked_path(node: &Node<'_>, written: &str) -> Result<ClaimPath> {
+    let path = ClaimPath::new(written);
+    if path.parts().count() > limits::JSON_DEPTH {
+        return Err(node.fault(format!(
+            "has more than {} steps, deeper than a token can nest",
+            limits::JSON_DEPTH
+        )));
+    }
+    Ok(path)
 }
 
 fn role(node: &Node<'_>) -> Result<(String, RoleSources)> {

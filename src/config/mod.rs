@@ -1,10 +1,13 @@
 //! A settings file to checked, ready-to-use types. No other folder reads raw settings.
 
+mod bypasses;
 mod certificates;
 mod claims;
 mod clients;
+mod ignored_policies;
 mod issuers;
 mod login;
+mod overlaps;
 mod policies;
 mod policy_tests;
 mod provider_access;
@@ -88,7 +91,8 @@ pub struct Config {
     pub(crate) policy_folder: PathBuf,
     pub(crate) policy_count: usize,
     pub(crate) policies_read_address: bool,
-    pub(crate) policies_keep_entities: bool,
+    /// If callers' Cedar entities are kept with them, how many attributes each has.
+    pub(crate) kept_entity_attributes: Option<usize>,
     /// The settings file, and every file and folder that was read for it.
     pub(crate) sources: Vec<PathBuf>,
     /// Settings that are allowed, and probably not what was meant.
@@ -119,7 +123,16 @@ impl Config {
         let mut upstreams = upstreams::read(&root, &server, &tenants)?;
         let drafts = routes::read(&root, &server, &tenants, &mut upstreams, &mut warnings)?;
         let (policy_folder, policies) = policies::read(&root, &drafts, &tenants, &mut warnings)?;
+        let route_nodes: Vec<_> = drafts.iter().map(|draft| draft.node.clone()).collect();
         let (route_table, routes) = routes::finish(drafts, &policies, &mut warnings)?;
+        let has_front_proxy = server.forward_auth.is_some();
+        warnings.extend(bypasses::warnings(
+            &route_table,
+            &routes,
+            &route_nodes,
+            &upstreams,
+            has_front_proxy,
+        ));
         let identity_headers =
             upstreams.iter().flat_map(|upstream| &upstream.identity_headers).map(|(name, _)| name);
         let guarded =
@@ -137,7 +150,7 @@ impl Config {
             hosts: routes.iter().filter_map(|(route, _)| route.host.clone()).collect(),
             sources: [vec![file.path.clone(), policy_folder.clone()], document.named_paths()]
                 .concat(),
-            policies_keep_entities: policies.keep_entities(),
+            kept_entity_attributes: policies.kept_entity_attributes(),
             policies_read_address: policies.read_the_address(),
             server,
             store,

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::ignored_policies;
 use super::reader::{Node, Result, Table};
 use super::routes::Draft;
 use super::tenants::Tenants;
@@ -21,12 +22,14 @@ pub fn read(
         Some(named) => {
             text_file::list(&folder, "cedar").map_err(|fault| named.caused_by(&fault))?
         }
-        None if folder.exists() => text_file::list(&folder, "cedar")?,
+        None if folder.symlink_metadata().is_ok() => text_file::list(&folder, "cedar")?,
         None => Vec::new(),
     };
     let files: Vec<_> = paths.iter().map(|path| TextFile::read(path)).collect::<Result<_>>()?;
     let policies = Policies::load(&files, &vocabulary(routes, tenants))?;
     warnings.extend(policies.warnings.iter().cloned());
+    warnings.extend(ignored_policies::warnings(&folder, &paths, &root.node.beside_file(".")));
+    warn_of_absent_parameters(&policies, routes, warnings);
     warn_of_strangers(&policies, tenants, warnings);
     Ok((folder, policies))
 }
@@ -47,19 +50,42 @@ fn vocabulary(routes: &[Draft<'_>], tenants: &Tenants) -> Vocabulary {
     vocabulary
 }
 
+fn warn_of_absent_parameters(
+    policies: &Policies,
+    routes: &[Draft<'_>],
+    warnings: &mut Vec<Diagnostic>,
+) {
+    for route in routes {
+        let (name, pattern) = (route.node.key, &route.pattern);
+        for (parameter, place) in policies.parameters_read_for(name) {
+            if pattern.parameter_names().all(|known| known != parameter) {
+                let fault = place.fault(format!(
+                    "the route `{name}` has no parameter `{parameter}`, so it is always empty here"
+                ));
+                warnings.push(fault.help(format!("the route's `path` is {:?}", pattern.written)));
+            }
+        }
+    }
+}
+
 /// Only warnings, so that removing a tenant does not stop the start.
 fn warn_of_strangers(policies: &Policies, tenants: &Tenants, warnings: &mut Vec<Diagnostic>) {
-    let closed_roles = tenants.closed_roles();
+    /// Each suggestion compares the name with all that exist.
+    const SUGGESTIONS: usize = 20;
+    let (closed_roles, first) = (tenants.closed_roles(), warnings.len());
     for policy in policies.iter() {
         for (kind, id) in &policy.mentions {
             let nobody = || policy.place.fault(format!("nobody can be in {kind}::{id:?}"));
+            let suggests = warnings.len() - first < SUGGESTIONS;
             warnings.extend(match (kind.as_str(), &closed_roles) {
-                ("Tenant", _) if !tenants.knows(id) => Some(nobody().suggest(id, tenants.names())),
+                ("Tenant", _) if !tenants.knows(id) => {
+                    Some(if suggests { nobody().suggest(id, tenants.names()) } else { nobody() })
+                }
                 ("User" | "Group", _) if !tenants.knows_qualified(id) => {
                     Some(nobody().help("start it with a tenant's name and a colon"))
                 }
                 ("Role", Some(known)) if !known.contains(id.as_str()) => {
-                    Some(nobody().suggest(id, known))
+                    Some(if suggests { nobody().suggest(id, known) } else { nobody() })
                 }
                 _ => None,
             });

@@ -146,11 +146,16 @@ impl<'a> Node<'a> {
     }
 
     pub fn text(&self) -> Result<&'a str> {
+        let text = self.text_with_spaces()?;
+        if text.trim() != text {
+            return Err(self.fault("has a space at its start or end").help("remove it"));
+        }
+        Ok(text)
+    }
+
+    pub fn text_with_spaces(&self) -> Result<&'a str> {
         match self.value.as_str().ok_or_else(|| self.wrong_type("text in quotes"))? {
             "" => Err(self.fault("is empty").help("give it a value, or remove the line")),
-            text if text.trim() != text => {
-                Err(self.fault("has a space at its start or end").help("remove it"))
-            }
             text => Ok(text),
         }
     }

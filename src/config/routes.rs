@@ -1,7 +1,7 @@
 //! `[routes.NAME]`.
 
 use std::borrow::Cow;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -92,14 +92,24 @@ pub fn read<'a>(
         declared.get(name).copied().ok_or_else(unknown)
     };
     let closed_roles = tenants.closed_roles();
-    let introspecting: Vec<_> =
-        tenants.all.iter().filter(|tenant| tenant.introspection.is_some()).collect();
-
+    let introspecting: HashSet<&str> = tenants
+        .all
+        .iter()
+        .filter(|tenant| tenant.introspection.is_some())
+        .map(|tenant| tenant.name.as_str())
+        .collect();
     let mut drafts = Vec::new();
     for node in root.named("routes")? {
         let table = node.table(KEYS)?;
         let filter = tenant_filter(&table, tenants)?;
-        if introspecting.iter().filter(|tenant| filter.admits_some_of(tenant)).count() > 1 {
+        let takers_of_opaque_tokens = filter.names().map_or(introspecting.len(), |names| {
+            names
+                .iter()
+                .filter(|name| introspecting.contains(name.as_str()))
+                .collect::<HashSet<_>>()
+                .len()
+        });
+        if takers_of_opaque_tokens > 1 {
             let fault = node
                 .fault("admits several tenants with `introspection`, so it refuses opaque tokens");
             warnings.push(fault.help("leave one of them in its `tenants`"));
@@ -132,15 +142,13 @@ pub fn finish(
     warnings: &mut Vec<Diagnostic>,
 ) -> Result<Finished> {
     let (mut table, mut routes) = (RouteTable::default(), Vec::new());
-    let nodes: Vec<_> = drafts.iter().map(|draft| draft.node.clone()).collect();
+
     for (index, Draft { node, pattern, methods, allow, host, tenants, forwarding }) in
         drafts.into_iter().enumerate()
     {
         let allow = match allow {
             Some(allow) => allow,
-            None => Allow::Policy(Box::new(
-                policies.slice(node.key).map_err(|cause| node.fault(cause))?,
-            )),
+            None => Allow::Policy(Box::new(policies.slice(node.key))),
         };
         if matches!(&allow, Allow::Policy(slice) if !slice.has_permit()) {
             warnings.push(
@@ -162,26 +170,6 @@ pub fn finish(
                 .help("give them different paths, methods or hosts; letter case and a trailing slash do not count")
         })?;
         routes.push((route, forwarding));
-    }
-    for ((route, forwarding), node) in routes.iter().zip(nodes) {
-        let is_open = |other: &&Arc<Route>| {
-            matches!(other.allow, Allow::Anyone)
-                && routes[other.index].1.upstream == forwarding.upstream
-        };
-        let guards_reading = !matches!(route.allow, Allow::Anyone)
-            && route.methods.as_ref().is_some_and(|methods| methods.contains(&Method::GET));
-        let other_method = table.find(
-            &Method::PATCH,
-            route.host.as_deref().unwrap_or_default(),
-            &route.pattern.example(),
-        );
-        if let Some(open) = other_method.ok().filter(|other| guards_reading && is_open(other)) {
-            let fault = node.fault(format!(
-                "leaves its path's other methods to `{}`, which allows anyone",
-                open.name
-            ));
-            warnings.push(fault.help("a backend that ignores the method would answer them; remove `methods`, or give that route some"));
-        }
     }
     Ok((table, routes))
 }

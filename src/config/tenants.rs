@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::issuers::{self, Issuers};
 use super::login::{self, TokenPlaces};
+use super::overlaps::Overlaps;
 use super::provider_access::ProviderAccess;
 use super::reader::{Node, Result, Table};
 use super::{DAY, HOUR, MINUTE, ServerSettings, claims};
@@ -12,12 +13,12 @@ use crate::diagnostic::Diagnostic;
 use crate::login::LoginSettings;
 
 use crate::mint::Minter;
-use crate::tenant::issuer::IssuerPattern;
+
 use crate::tenant::keys::{KeyOrigin, KeyPolicy};
 use crate::tenant::preset::{GENERIC, PRESETS, Preset};
 use crate::tenant::provider::ProviderClient;
 use crate::tenant::{Allowed, TenantSettings};
-use crate::token::{ClaimRules, Requirement};
+use crate::token::ClaimRules;
 
 const KEYS: &[&str] = &[
     "provider",
@@ -57,13 +58,6 @@ pub struct Tenants {
     pub token_places: TokenPlaces,
     pub default_client: Arc<ProviderClient>,
     by_name: HashMap<String, Arc<TenantSettings>>,
-}
-
-/// Finds tenants that no token could tell apart.
-#[derive(Default)]
-struct Overlaps {
-    slash_by_issuer: HashMap<IssuerPattern, (bool, String)>,
-    tenant_by_rules: HashMap<(IssuerPattern, String, Vec<Requirement>), String>,
 }
 
 pub fn read(
@@ -194,39 +188,4 @@ fn preset(node: &Node<'_>) -> Result<&'static Preset> {
         node.fault(format!("has no preset {name:?}"))
             .suggest(name, PRESETS.iter().map(|preset| preset.name))
     })
-}
-
-impl Overlaps {
-    fn add(&mut self, tenant: &str, issuers: &Issuers<'_>, rules: &ClaimRules) -> Result<()> {
-        for spelling in &issuers.spellings {
-            let patterns = match &issuers.allowed {
-                Allowed::Listed(values) => {
-                    values.iter().map(|value| spelling.pattern.with_value(value)).collect()
-                }
-                Allowed::NotATemplate | Allowed::Any => vec![spelling.pattern.clone()],
-            };
-            for issuer in patterns {
-                let ours = (spelling.written_with_slash, tenant.to_owned());
-                let (slash, other) = self.slash_by_issuer.entry(issuer.clone()).or_insert(ours);
-                if *slash != spelling.written_with_slash && other != tenant {
-                    return Err(spelling
-                        .node
-                        .fault(format!("differs from that of `{other}` only by a trailing slash, which does not count"))
-                        .help("if the two tenants share an issuer, spell it the same in both"));
-                }
-                for audience in &rules.audiences {
-                    let key = (issuer.clone(), audience.clone(), rules.require.clone());
-                    let other =
-                        self.tenant_by_rules.entry(key).or_insert_with(|| tenant.to_owned());
-                    if other != tenant {
-                        return Err(spelling
-                            .node
-                            .fault(format!("is also that of `{other}`, with the same audience, so a token would fit both"))
-                            .help("tell them apart by `audience` or `require`"));
-                    }
-                }
-            }
-        }
-        Ok(())
-    }
 }

@@ -1,5 +1,6 @@
 //! `[upstreams.NAME]`.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -36,6 +37,8 @@ pub struct Upstream {
     pub name: String,
     /// Its place in the settings' list of upstreams.
     pub index: usize,
+    /// False for the stand-in of a route that names no upstream.
+    pub is_declared: bool,
     /// Empty where only forward-auth serves it.
     pub servers: Vec<Server>,
     pub audience: Audience,
@@ -72,6 +75,7 @@ impl Upstream {
         Self {
             name: name.to_owned(),
             index,
+            is_declared: false,
             servers: Vec::new(),
             audience: Audience { name: name.to_owned(), claims: Vec::new() },
             credential: Credential::Internal,
@@ -95,10 +99,12 @@ impl Credential {
 }
 
 pub fn read(root: &Table<'_>, server: &ServerSettings, tenants: &Tenants) -> Result<Vec<Upstream>> {
+    // Reading the system's authorities takes time and memory, so all upstreams share one copy.
+    let system_trust = OnceCell::new();
     root.named("upstreams")?
         .iter()
         .enumerate()
-        .map(|(index, node)| upstream(index, node, server, tenants))
+        .map(|(index, node)| upstream(index, node, server, tenants, &system_trust))
         .collect()
 }
 
@@ -107,6 +113,7 @@ fn upstream(
     node: &Node<'_>,
     server: &ServerSettings,
     tenants: &Tenants,
+    system_trust: &OnceCell<ClientConfig>,
 ) -> Result<Upstream> {
     let table = node.table(KEYS)?;
     if server.forward_auth.is_none() {
@@ -119,7 +126,10 @@ fn upstream(
         Ok((identity_header_name(entry)?, claim(entry, &USUAL_CLAIMS, tenants)?))
     };
     Ok(Upstream {
-        servers: table.optional("url", |urls| servers(urls, &table))?.unwrap_or_default(),
+        is_declared: true,
+        servers: table
+            .optional("url", |urls| servers(urls, &table, system_trust))?
+            .unwrap_or_default(),
         audience: Audience {
             name: table.optional("audience", Node::string)?.unwrap_or_else(|| node.key.to_owned()),
             claims: claims.unwrap_or_default(),
@@ -170,14 +180,26 @@ fn credential(table: &Table<'_>, tenants: &Tenants) -> Result<Credential> {
     }
 }
 
-fn servers(urls: &Node<'_>, table: &Table<'_>) -> Result<Vec<Server>> {
+fn servers(
+    urls: &Node<'_>,
+    table: &Table<'_>,
+    system_trust: &OnceCell<ClientConfig>,
+) -> Result<Vec<Server>> {
+    let own_trust = OnceCell::new();
+    let trust = if table.get("ca_file").is_some() { &own_trust } else { system_trust };
     urls.list(|node| {
         let url = server::origin(node)?;
         let no_host = || node.fault("has no usable host");
         let (host, port) = url.host_str().zip(url.port_or_known_default()).ok_or_else(no_host)?;
         let mut tls = None;
         if url.scheme() == "https" {
-            let config = certificates::client_config(table)?;
+            let config = match trust.get() {
+                Some(config) => config,
+                None => {
+                    let read = certificates::client_config(table)?;
+                    trust.get_or_init(|| read)
+                }
+            };
             let offering = |protocol: &str| {
                 let mut config = config.clone();
                 config.alpn_protocols = vec![protocol.into()];

@@ -36,19 +36,22 @@ pub struct LoginFacts {
 #[derive(Clone, Copy)]
 pub struct Sizing {
     tokens: usize,
-    entities: usize,
+    entity_attributes: Option<usize>,
 }
 
 /// The structures and the cache's own entry; a token and a Cedar entity with nothing in any list.
-const FIXED_BYTES: usize = 1280;
+const FIXED_BYTES: usize = 1536;
 const BARE_TOKEN_BYTES: usize = 768;
 const BARE_ENTITY_BYTES: usize = 4096;
+/// What a string takes beside its text: in the identity, and as a value or a parent in Cedar.
+const STRING_BYTES: usize = 24;
+const CEDAR_VALUE_BYTES: usize = 256;
 
 impl Sizing {
     pub fn of(config: &Config) -> Self {
         Self {
             tokens: config.upstreams.len().min(limits::MEMOS_PER_TOKEN),
-            entities: config.policies_keep_entities.into(),
+            entity_attributes: config.kept_entity_attributes,
         }
     }
 }
@@ -67,13 +70,15 @@ impl Caller {
     ) -> Self {
         let access_token =
             login.iter().flat_map(|login| &login.access_token).map(HeaderValue::len).sum::<usize>();
-        let claims = identity.approximate_bytes();
-        // The claims stand once in the identity, about twice in Cedar's entity, and once in each token.
-        let weight = FIXED_BYTES
-            + access_token
-            + claims
-            + sizing.entities * (BARE_ENTITY_BYTES + 2 * claims)
-            + sizing.tokens * (BARE_TOKEN_BYTES + claims);
+        let held = identity.footprint();
+        let claims = held.text_bytes + held.strings * STRING_BYTES;
+        let entity = sizing.entity_attributes.map_or(0, |attributes| {
+            let values = attributes + held.strings + held.attribute_values;
+            BARE_ENTITY_BYTES + held.text_bytes + values * CEDAR_VALUE_BYTES
+        });
+        // A token has the claims in base64.
+        let token = BARE_TOKEN_BYTES + held.text_bytes * 4 / 3 + held.strings * 4;
+        let weight = FIXED_BYTES + access_token + claims + entity + sizing.tokens * token;
         Self {
             identity: Arc::new(identity),
             lineage,
@@ -116,7 +121,7 @@ impl Caller {
             profile.qualified_name(),
             list(&profile.roles),
             list(&profile.groups),
-            if profile.groups_unresolved { " and more that are not known" } else { "" },
+            if profile.lacks_groups() { " and more that are not known" } else { "" },
             list(&profile.scopes),
         )
     }

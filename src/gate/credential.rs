@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use http::HeaderMap;
 use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderName};
 
 use super::{Caller, Gate, LiveLogin, Request};
 use crate::clock::UnixTime;
@@ -20,8 +20,17 @@ pub struct Authenticated<'h> {
 }
 
 pub enum Presented<'h> {
-    Token(&'h str),
+    Token(&'h str, TokenPlace),
     Login(Arc<LiveLogin>),
+}
+
+/// Where in a request a token stands.
+#[derive(Clone)]
+pub enum TokenPlace {
+    Authorization,
+    /// A tenant's `token_header` or `token_cookie`.
+    Header(HeaderName),
+    Cookie(Box<str>),
 }
 
 impl Gate {
@@ -36,7 +45,7 @@ impl Gate {
         let found = match bearer_token(request.headers) {
             Ok(token) => Authenticated {
                 caller: self.identify(token, tenants, now, trace).await?,
-                presented: Presented::Token(token),
+                presented: Presented::Token(token, TokenPlace::Authorization),
             },
             Err(missing) if missing.code == Code::TokenMissing => {
                 Box::pin(self.look_elsewhere(request, tenants, now, missing)).await?
@@ -49,6 +58,37 @@ impl Gate {
         Ok(found)
     }
 
+    /// The caller of each token that the request could be let in by. With a bearer token, that is
+    /// the only one.
+    pub async fn tokens_presented(
+        &self,
+        request: Request<'_>,
+        tenants: &TenantFilter,
+        now: UnixTime,
+    ) -> Vec<Result<Arc<Caller>, Refusal>> {
+        let Request { method, host, headers, .. } = request;
+        let tokens = match bearer_token(headers) {
+            Err(missing) if missing.code == Code::TokenMissing => {
+                let cookies =
+                    self.cookie_tokens(headers, tenants).take(limits::LOGIN_COOKIES_TRIED);
+                let cookies =
+                    cookies.map(|found| self.check_same_origin(method, host, headers).and(found));
+                self.header_tokens(headers, tenants).chain(cookies).collect()
+            }
+            bearer => vec![bearer.map(|token| (token, TokenPlace::Authorization))],
+        };
+        let mut callers = Vec::new();
+        for found in tokens {
+            let identify = async {
+                let (token, place) = found?;
+                let caller = self.identify_at(token, &place, tenants, now).await?;
+                self.check_standing(&caller, now).map(|()| caller)
+            };
+            callers.push(identify.await);
+        }
+        callers
+    }
+
     async fn look_elsewhere<'h>(
         &self,
         request: Request<'h>,
@@ -57,16 +97,13 @@ impl Gate {
         mut refusal: Refusal,
     ) -> Result<Authenticated<'h>, Refusal> {
         let Request { method, host, headers, .. } = request;
-        let places = &self.config.token_places;
-        let counts = |tables: &&Vec<Arc<TenantSettings>>| {
-            tables.iter().any(|table| tenants.admits_some_of(table))
+        let by_token = async |(token, place): (&'h str, TokenPlace)| {
+            let caller = self.identify_at(token, &place, tenants, now).await?;
+            Ok(Authenticated { caller, presented: Presented::Token(token, place) })
         };
-        for (name, tables) in places.headers.iter().filter(|(_, tables)| counts(&tables)) {
-            if let Some(value) = only(headers, name)? {
-                return self
-                    .identify_placed(without_scheme(value).unwrap_or(value), tables, now)
-                    .await;
-            }
+        let in_header = self.header_tokens(headers, tenants).next();
+        if let Some(found) = in_header {
+            return by_token(found?).await;
         }
         for (party, cookie) in self.logins.presented(headers, tenants, limits::LOGIN_COOKIES_TRIED)
         {
@@ -76,13 +113,40 @@ impl Gate {
                 outcome => return outcome,
             }
         }
-        if let Some((tables, value)) = cookies::all(headers)
-            .find_map(|(name, value)| places.cookies.get(name).filter(counts).zip(Some(value)))
-        {
+        let in_cookie = self.cookie_tokens(headers, tenants).next();
+        if let Some(found) = in_cookie {
             self.check_same_origin(method, host, headers)?;
-            return self.identify_placed(value.as_bytes(), tables, now).await;
+            return by_token(found?).await;
         }
         Err(refusal)
+    }
+
+    fn header_tokens<'h>(
+        &self,
+        headers: &'h HeaderMap,
+        tenants: &TenantFilter,
+    ) -> impl Iterator<Item = Result<(&'h str, TokenPlace), Refusal>> {
+        let places =
+            self.config.token_places.headers.iter().filter(|(_, tables)| counts(tables, tenants));
+        places.filter_map(|(name, _)| {
+            let value = only(headers, name).transpose()?;
+            let token =
+                value.and_then(|value| checked_token(without_scheme(value).unwrap_or(value)));
+            Some(token.map(|token| (token, TokenPlace::Header(name.clone()))))
+        })
+    }
+
+    fn cookie_tokens<'h>(
+        &self,
+        headers: &'h HeaderMap,
+        tenants: &TenantFilter,
+    ) -> impl Iterator<Item = Result<(&'h str, TokenPlace), Refusal>> {
+        let places = &self.config.token_places.cookies;
+        cookies::all(headers)
+            .filter(|(name, _)| places.get(*name).is_some_and(|tables| counts(tables, tenants)))
+            .map(|(name, value)| {
+                Ok((checked_token(value.as_bytes())?, TokenPlace::Cookie(name.into())))
+            })
     }
 
     async fn resume<'h>(
@@ -96,22 +160,49 @@ impl Gate {
         Ok(Authenticated { caller: login.caller(now).await?, presented: Presented::Login(login) })
     }
 
-    /// For a token from a header or cookie that only `tables` use.
-    async fn identify_placed<'h>(
+    /// Whose token it is, revoked or not, if it may stand in that place.
+    pub(super) async fn identify_at(
         &self,
-        token: &'h [u8],
-        tables: &[Arc<TenantSettings>],
+        token: &str,
+        place: &TokenPlace,
+        tenants: &TenantFilter,
         now: UnixTime,
-    ) -> Result<Authenticated<'h>, Refusal> {
-        let token = checked_token(token)?;
-        let theirs = TenantFilter::only(tables.iter().map(|table| table.name.clone()).collect());
-        let caller = self.identify(token, &theirs, now, &mut Trace::off()).await?;
-        if !theirs.admits(&caller.identity.profile().tenant) {
+    ) -> Result<Arc<Caller>, Refusal> {
+        let users = self.users_of(place);
+        let caller =
+            self.identify(token, users.as_ref().unwrap_or(tenants), now, &mut Trace::off()).await?;
+        self.check_place(&caller, place).map(|()| caller)
+    }
+
+    pub(super) fn check_place(&self, caller: &Caller, place: &TokenPlace) -> Result<(), Refusal> {
+        if self
+            .users_of(place)
+            .is_some_and(|users| !users.admits(&caller.identity.profile().tenant))
+        {
             return Err(Code::IssuerUnknown
                 .because("this issuer's tokens are taken in `Authorization` only"));
         }
-        Ok(Authenticated { caller, presented: Presented::Token(token) })
+        Ok(())
     }
+
+    /// The tenants whose tokens may stand in a header or cookie of their own.
+    fn users_of(&self, place: &TokenPlace) -> Option<TenantFilter> {
+        let places = &self.config.token_places;
+        let tables = match place {
+            TokenPlace::Authorization => return None,
+            TokenPlace::Header(name) => {
+                places.headers.iter().find(|(known, _)| known == name).map(|(_, tables)| tables)
+            }
+            TokenPlace::Cookie(name) => places.cookies.get(&**name),
+        };
+        Some(TenantFilter::only(
+            tables.into_iter().flatten().map(|table| table.name.clone()).collect(),
+        ))
+    }
+}
+
+fn counts(tables: &[Arc<TenantSettings>], tenants: &TenantFilter) -> bool {
+    tables.iter().any(|table| tenants.admits_some_of(table))
 }
 
 pub fn bearer_token(headers: &HeaderMap) -> Result<&str, Refusal> {
@@ -141,7 +232,7 @@ pub fn checked_token(token: &[u8]) -> Result<&str, Refusal> {
     )
 }
 
-fn only<'h>(headers: &'h HeaderMap, name: &http::HeaderName) -> Result<Option<&'h [u8]>, Refusal> {
+fn only<'h>(headers: &'h HeaderMap, name: &HeaderName) -> Result<Option<&'h [u8]>, Refusal> {
     let mut values = headers.get_all(name).iter();
     match (values.next(), values.next()) {
         (first, None) => Ok(first.map(http::HeaderValue::as_bytes)),

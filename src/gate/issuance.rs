@@ -1,4 +1,4 @@
-//! What clients and providers ask of the gateway about a token: exchange, introspect, revoke, log out.
+//! What clients ask of the gateway about a token: whether it is good, and another in exchange.
 
 use std::sync::Arc;
 
@@ -6,13 +6,13 @@ use super::caller::Sizing;
 use super::credential::checked_token;
 use super::{Caller, Gate};
 use crate::clock::UnixTime;
-use crate::grant::{Audit, Grant, GrantKind, Revocation, Target, all_until};
+use crate::grant::{Grant, GrantKind};
 use crate::limits;
 use crate::mint::{Audience, InternalClaims, Minter};
 use crate::policy::{Client, Delegation, NotDelegated};
 use crate::refusal::{Code, Refusal};
-use crate::tenant::{Tenant, TenantFilter};
-use crate::token::LogoutToken;
+use crate::tenant::{Tenant, TenantFilter, TokenUse};
+use crate::token::{Expiry, Jws};
 use crate::trace::Trace;
 
 /// A token that is valid and not revoked.
@@ -64,9 +64,10 @@ impl Gate {
         minter: &Minter,
     ) -> Result<(String, InternalClaims), ExchangeError> {
         let source = if request.is_id_token {
+            let token = Jws::parse(checked_token(request.subject_token.as_bytes())?)?;
             let identity = self
                 .directory
-                .identify_by_id_token(checked_token(request.subject_token.as_bytes())?, now)
+                .identify_signed(token, TokenUse::Id, Expiry::Counts, now, &mut Trace::off())
                 .await?;
             let caller = Arc::new(Caller::of_token(identity, Sizing::of(&self.config)));
             self.check_standing(&caller, now)?;
@@ -123,80 +124,6 @@ impl Gate {
         Ok((minter.sign(&claims)?, claims))
     }
 
-    /// Gives how many grants ended; `None` for an internal token that the proxy minted, which is
-    /// no grant and stands or falls with its source.
-    pub async fn revoke(&self, token: &Live, audit: Audit<'_>) -> Result<Option<usize>, Refusal> {
-        Ok(match token {
-            Live::Provider(caller) => {
-                Some(self.ledger.revoke_token(&caller.identity, audit).await?)
-            }
-            Live::Internal(claims, _) if claims.act.is_some() => {
-                Some(self.ledger.revoke_grant(&grant_of(claims), audit).await?)
-            }
-            Live::Internal(..) => None,
-        })
-    }
-
-    /// OpenID Connect Back-Channel Logout.
-    pub async fn log_out_for_provider(&self, token: &str, now: UnixTime) -> Result<(), Refusal> {
-        let mut logouts =
-            self.directory.check_logout_token(checked_token(token.as_bytes())?, now).await?;
-        // A token that is sent again must not end what was issued since.
-        logouts.retain(|(tenant, token)| {
-            !self
-                .ledger
-                .revocations
-                .has(Target::LogoutToken { tenant: &tenant.name, id: &token.id }.mark())
-        });
-        for (tenant, token) in &logouts {
-            self.log_out_of(tenant, token, now).await?;
-        }
-        logouts
-            .first()
-            .map(drop)
-            .ok_or(Code::TokenRevoked.because("this logout token was used before"))
-    }
-
-    async fn log_out_of(
-        &self,
-        tenant: &Tenant,
-        token: &LogoutToken,
-        now: UnixTime,
-    ) -> Result<(), Refusal> {
-        let (settings, tenant, claims) = (&tenant.settings, tenant.name.as_str(), token.claims());
-        let used = Target::LogoutToken { tenant, id: &token.id };
-        // The ID token's `sub` is the subject for some tenants, and stands beside it for others.
-        let (sid, sub, subject) = (
-            claims.identifier(&["sid"]),
-            claims.identifier(&["sub"]),
-            claims.identifier(&settings.mapping.subject),
-        );
-        let names = sub.iter().chain(subject.iter().filter(|_| subject != sub));
-        let targets: Vec<_> = match &sid {
-            Some(id) => names
-                .map(|name| Target::Sessionless { tenant, name })
-                .chain([Target::Login { tenant, id }])
-                .collect(),
-            None => names
-                .map(|subject| Target::User { tenant, subject })
-                .chain(sub.iter().map(|sub| Target::Sub { tenant, sub }))
-                .collect(),
-        };
-        let ending =
-            |target| all_until(target, now.max(token.issued_at), settings.longest_credential_life);
-        let mut revocations: Vec<_> = targets.into_iter().map(ending).collect();
-        revocations.push((used, Revocation::until_expiry(used.mark(), token.expires_at)));
-        let owner = subject.as_ref().map(|subject| Grant::owner_name(tenant, subject));
-        self.ledger
-            .revoke(
-                &revocations,
-                owner.as_deref(),
-                Audit { who: "provider", why: "back-channel logout" },
-            )
-            .await?;
-        Ok(())
-    }
-
     /// With the claims that an upstream of that audience gets.
     fn audience_named(&self, name: &str) -> Audience {
         let known = self
@@ -218,7 +145,7 @@ impl Live {
     }
 }
 
-fn grant_of(exchanged: &InternalClaims) -> Grant {
+pub(super) fn grant_of(exchanged: &InternalClaims) -> Grant {
     Grant {
         id: exchanged.jti.clone(),
         kind: GrantKind::ExchangedToken,

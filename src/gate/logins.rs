@@ -234,7 +234,7 @@ impl LiveLogin {
 
 impl Snapshot {
     fn new(session: Session, id: &str, sizing: Sizing) -> Self {
-        let Session { identity, lineage, access_token, upkeep_at, ends_at } = session;
+        let Session { identity, lineage, access_token, upkeep_at, ends_at, .. } = session;
         let login = LoginFacts { id: id.to_owned(), access_token };
         Self {
             caller: Arc::new(Caller::new(identity, lineage, Some(login), sizing)),

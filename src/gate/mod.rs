@@ -6,6 +6,8 @@ mod caller;
 mod credential;
 mod issuance;
 mod logins;
+mod open_request;
+mod revocation;
 mod site;
 
 use std::net::IpAddr;
@@ -18,6 +20,8 @@ pub use caller::Caller;
 pub use credential::{Presented, bearer_token, lacks_bearer_token};
 pub use issuance::{ExchangeError, ExchangeRequest, Live};
 pub use logins::LiveLogin;
+pub use open_request::{OpenRequest, Phase};
+pub use revocation::{Owners, Revocable};
 
 use self::cache::TokenCache;
 use self::caller::Sizing;
@@ -45,6 +49,8 @@ pub struct Gate {
     /// Hits and misses.
     pub cache_counts: Arc<[Counter; 2]>,
     callers: TokenCache<Caller>,
+    /// Counts the reloads before this one.
+    generation: u64,
 }
 
 /// A request as the gate sees it.
@@ -65,6 +71,8 @@ pub struct Admission<'g> {
     /// `None` if the permit is anonymous.
     pub caller: Option<Arc<Caller>>,
     pub login: Option<Arc<LiveLogin>>,
+    /// For deciding again while the request goes on.
+    pub open: Arc<OpenRequest>,
     /// The provider's token, if the upstream is to get it.
     original: Option<HeaderValue>,
 }
@@ -107,6 +115,7 @@ impl Gate {
             logins: Logins::new(&config, &directory, sessions, public_url.scheme() == "https"),
             cache_counts: previous.map(|gate| gate.cache_counts.clone()).unwrap_or_default(),
             callers: TokenCache::new(config.cache_bytes),
+            generation: previous.map_or(0, |gate| gate.generation + 1),
             config,
             directory,
             ledger,
@@ -154,16 +163,18 @@ impl Gate {
             .filter(|_| permit.identity().is_some())
             .map(|found| (found.caller, found.presented))
             .unzip();
+        let open =
+            Arc::new(OpenRequest::new(self, route, request, caller.clone(), presented.as_ref()));
         let wants_original = matches!(upstream.credential, Credential::Original);
         let (original, login) = match presented {
-            Some(Presented::Token(token)) if wants_original => (bearer(token), None),
+            Some(Presented::Token(token, _)) if wants_original => (bearer(token), None),
             Some(Presented::Login(login)) => (
                 caller.as_ref().and_then(|caller| caller.access_token()).filter(|_| wants_original),
                 Some(login),
             ),
             _ => (None, None),
         };
-        Ok(Admission { permit, upstream, caller, login, original })
+        Ok(Admission { permit, upstream, caller, login, open, original })
     }
 
     pub fn check_standing(&self, caller: &Caller, now: UnixTime) -> Result<(), Refusal> {

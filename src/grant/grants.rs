@@ -32,6 +32,16 @@ impl Grant {
         format!("{tenant}:{subject}")
     }
 
+    /// The subjects that an operator may mean by a name. Backends know a user as `tenant:subject`,
+    /// and a subject may itself look like that.
+    pub fn subjects_named<'a>(
+        tenant: &str,
+        name: &'a str,
+    ) -> impl Iterator<Item = &'a str> + use<'a> {
+        let unqualified = name.strip_prefix(tenant).and_then(|rest| rest.strip_prefix(':'));
+        std::iter::once(name).chain(unqualified)
+    }
+
     pub fn owner(&self) -> String {
         Self::owner_name(&self.tenant, &self.subject)
     }

@@ -1,10 +1,10 @@
 //! What can be revoked, and which of those things a credential descends from.
 
 use serde::{Deserialize, Serialize, Serializer};
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use crate::clock::UnixTime;
-use crate::encoding::{base64url, from_base64url, sha256_of_parts};
+use crate::encoding::{Digest, base64url, from_base64url, sha256_of_parts};
 use crate::tenant::Identity;
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -15,6 +15,11 @@ pub enum Target<'a> {
         tenant: &'a str,
         subject: &'a str,
         id: &'a str,
+    },
+    /// A token by what was signed, which no setting and no way of reading it changes.
+    Signed {
+        #[serde(skip)]
+        digest: &'a Digest,
     },
     Login {
         tenant: &'a str,
@@ -29,16 +34,23 @@ pub enum Target<'a> {
         tenant: &'a str,
         sub: &'a str,
     },
-    /// A user's credentials that name no `sid`, and so may be from any of the user's logins.
+    /// A user's credentials that name no `sid`, and so may be from any of the user's logins. The
+    /// name is the user's `sub`.
     Sessionless {
         tenant: &'a str,
         name: &'a str,
+    },
+    /// The same by the subject, where that is another claim.
+    SessionlessUser {
+        tenant: &'a str,
+        subject: &'a str,
     },
     /// A client at the provider.
     Client {
         tenant: &'a str,
         client: &'a str,
     },
+    /// A tenant, or all that a template makes.
     Tenant {
         tenant: &'a str,
     },
@@ -61,8 +73,8 @@ pub enum Target<'a> {
 pub struct Mark(pub [u8; MARK_BYTES]);
 
 const MARK_BYTES: usize = 16;
-/// The token, its user, tenant, login and client.
-const USUAL_MARKS: usize = 5;
+/// The token by id and by digest, its user, tenant, login and client.
+const USUAL_MARKS: usize = 6;
 
 /// A credential's marks, and those of each credential that it was exchanged from.
 #[derive(Clone, Debug, Deserialize)]
@@ -75,17 +87,19 @@ struct Generation {
     marks: SmallVec<[Mark; USUAL_MARKS]>,
 }
 
-/// Stands for a missing `iat`, which every revocation therefore covers.
+/// Stands for a missing `iat` and `nbf`, which every revocation therefore covers.
 const AT_THE_BEGINNING: UnixTime = 0;
 
 impl Target<'_> {
     pub fn mark(self) -> Mark {
         let parts: &[&str] = match self {
             Self::Token { tenant, subject, id } => &["token", tenant, subject, id],
+            Self::Signed { digest } => &["signed", &base64url(digest)],
             Self::Login { tenant, id } => &["login", tenant, id],
             Self::User { tenant, subject } => &["user", tenant, subject],
             Self::Sub { tenant, sub } => &["sub", tenant, sub],
             Self::Sessionless { tenant, name } => &["sessionless", tenant, name],
+            Self::SessionlessUser { tenant, subject } => &["sessionless_user", tenant, subject],
             Self::Client { tenant, client } => &["client", tenant, client],
             Self::Tenant { tenant } => &["tenant", tenant],
             Self::Grant { id } => &["grant", id],
@@ -102,37 +116,49 @@ impl Target<'_> {
 
 impl Lineage {
     pub fn of(identity: &Identity) -> Self {
-        let profile = identity.profile();
+        let (profile, ids) = (identity.profile(), identity.identifiers());
         let (tenant, subject) = (profile.tenant.name.as_str(), profile.subject.as_str());
-        let (sub, sid) = (
-            identity.provider_subject().filter(|sub| *sub != subject),
-            identity.provider_session(),
-        );
-        let sessionless = |name| {
-            sid.or(identity.login_id()).is_none().then_some(Target::Sessionless { tenant, name })
-        };
-        let targets = [
-            Some(Target::Token { tenant, subject, id: identity.token_id() }),
-            Some(Target::User { tenant, subject }),
-            Some(Target::Tenant { tenant }),
-            identity.login_id().map(|id| Target::Login { tenant, id }),
-            sid.filter(|_| sid != identity.login_id()).map(|id| Target::Login { tenant, id }),
-            sub.map(|sub| Target::Sub { tenant, sub }),
-            sessionless(subject),
-            sub.and_then(sessionless),
-            profile.client.as_deref().map(|client| Target::Client { tenant, client }),
-        ];
-        let issued_at = identity.lifetime().issued_at.unwrap_or(AT_THE_BEGINNING);
-        Self(SmallVec::new()).followed_by(issued_at, targets.into_iter().flatten())
+        let mut marks = SmallVec::new();
+        let mut add = |target: Target<'_>| marks.push(target.mark());
+
+        add(Target::Signed { digest: &ids.digest });
+        for subject in &ids.subjects {
+            add(Target::User { tenant, subject });
+            ids.token_ids.iter().for_each(|id| add(Target::Token { tenant, subject, id }));
+        }
+        add(Target::Tenant { tenant });
+        if profile.tenant.template_value().is_some() {
+            add(Target::Tenant { tenant: &profile.tenant.settings.name });
+        }
+        ids.login_id
+            .iter()
+            .chain(&ids.other_login_ids)
+            .for_each(|id| add(Target::Login { tenant, id }));
+        ids.clients.iter().for_each(|client| add(Target::Client { tenant, client }));
+        if let Some(sub) = &ids.sub {
+            add(Target::Sub { tenant, sub });
+        }
+        if !ids.has_login_id() {
+            add(Target::Sessionless { tenant, name: ids.sub.as_deref().unwrap_or(subject) });
+            if ids.sub.is_some() {
+                add(Target::SessionlessUser { tenant, subject });
+            }
+        }
+        let issued_at = identity.lifetime().starts_at().unwrap_or(AT_THE_BEGINNING);
+        Self(smallvec![Generation { issued_at, marks }])
     }
 
-    /// For a browser login, which is a grant too.
-    pub fn of_login(identity: &Identity, id: &str) -> Self {
-        let mut lineage = Self::of(identity);
-        lineage
-            .0
-            .iter_mut()
-            .for_each(|generation| generation.marks.push(Target::Grant { id }.mark()));
+    /// For a browser login, which is a grant too, and was made by the gateway's own client.
+    pub fn of_login(identity: &Identity, id: &str, client: &str) -> Self {
+        let (mut lineage, tenant) = (Self::of(identity), &identity.profile().tenant.name);
+        for generation in &mut lineage.0 {
+            for mark in [Target::Grant { id }, Target::Client { tenant, client }].map(Target::mark)
+            {
+                if !generation.marks.contains(&mark) {
+                    generation.marks.push(mark);
+                }
+            }
+        }
         lineage
     }
 

@@ -127,7 +127,7 @@ impl Records {
 #[async_trait]
 impl KeyArchive for Records {
     async fn save(&self, name: &str, entry: serde_json::Value, keep_until: UnixTime) {
-        if self.access == Access::ReadWrite {
+        if self.access != Access::ReadOnly {
             logged(self.put((Kind::KeySet, name, ""), &entry, keep_until, Expect::Anything).await);
         }
     }

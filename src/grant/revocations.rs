@@ -124,6 +124,14 @@ impl Revocations {
         self.issued_until(mark).is_some()
     }
 
+    /// Whether applying this one would change nothing.
+    pub fn include(&self, revocation: &Revocation) -> bool {
+        let (shard, key) = self.place_of(revocation.mark);
+        locks::read(shard).get(&key).is_some_and(|&(issued_until, keep_until)| {
+            Revocation { issued_until, keep_until, ..*revocation }.includes(revocation)
+        })
+    }
+
     pub fn sweep(&self, now: UnixTime) {
         for shard in &self.shards {
             locks::write(shard).retain(|_, (_, keep_until)| *keep_until >= now);

@@ -71,7 +71,7 @@ impl Fixture {
         write(&folder, "jwks.json", &key_set(keys));
 
         let config = Config::load(folder.path().join("claimgate.toml")).unwrap();
-        let ledger = Ledger::open(&config.store, Access::ReadWrite).await.unwrap();
+        let ledger = Ledger::open(&config.store, Access::Create).await.unwrap();
         // Nothing follows the store here, and tests move the time.
         ledger.revocations.confirm_current_until(crate::clock::NEVER);
         let keys =

@@ -16,7 +16,7 @@ use crate::server::proxy::cookies_for_backends;
 use crate::tenant::keys::{jwks, pem};
 use crate::tenant::{Profile, preset::PRESETS};
 use crate::text_file::TextFile;
-use crate::token::{Jws, LogoutToken, SignedClaims};
+use crate::token::{Expiry, Jws, LogoutToken, SignedClaims};
 use crate::trace::Trace;
 
 static CONFIG: LazyLock<Config> = LazyLock::new(|| {
@@ -38,7 +38,7 @@ pub fn token(bytes: &[u8]) {
         assert!(Jws::resembles(&token));
         let signed = || SignedClaims::introspected(&token, parsed.unverified_claims.clone());
         for table in &CONFIG.tenants {
-            let _ = table.rules.check(signed(), 1000, &mut Trace::on());
+            let _ = table.rules.check(signed(), Expiry::Counts, 1000, &mut Trace::on());
             let _ = LogoutToken::check(signed(), &table.id_rules, 1000);
             if let Ok(profile) =
                 Profile::read(table.tenant(None), &parsed.unverified_claims, &mut Trace::on())

@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use url::Url;
 
 use super::Pending;
-use super::stored::{LOGIN_CLAIMS, Tokens};
+use super::stored::{LOGIN_CLAIMS, StoredLogin, Tokens};
 use crate::clock;
 use crate::limits;
 use crate::refusal::{Code, Refusal};
@@ -76,6 +76,14 @@ impl RelyingParty {
     /// All values of a template share its settings, so those go by their value.
     pub fn label(&self) -> &str {
         self.named.tenant.template_value().or(self.settings.label.as_deref()).unwrap_or(self.name())
+    }
+
+    /// Whether a stored login was made at this issuer, by this client. One that was not must not
+    /// count, and its tokens must not be sent here.
+    pub(super) fn made(&self, login: &StoredLogin) -> bool {
+        let issuer = login.tokens.id_claims.get("iss").and_then(Value::as_str);
+        issuer.is_some_and(|issuer| self.named.is_issuer(issuer))
+            && login.grant.client == self.settings.credentials.id
     }
 
     pub async fn authorization_url(
@@ -208,7 +216,10 @@ impl RelyingParty {
             (tokens.id_token, tokens.id_claims, token_ends_at) =
                 (id_token, claims.into_members(), Some(lifetime.expires_at));
         }
+        (tokens.id_token_is_old, tokens.access_token_is_old) =
+            (!has_new_id_token, answer.access_token.is_none());
         if let Some(access_token) = answer.access_token {
+            tokens.unverified_claims.clear();
             let earlier_claims = std::mem::take(&mut tokens.access_claims);
             // One that is opaque, or meant for another API, simply adds no claims.
             if Jws::resembles(&access_token) {
@@ -219,15 +230,18 @@ impl RelyingParty {
                     }
                     Err(refusal)
                         if refusal.is_failure()
-                            || is_passing(&refusal) && !earlier_claims.is_empty() =>
+                            || refusal.may_pass() && !earlier_claims.is_empty() =>
                     {
                         return Err(self.blame_provider_if_passing(refusal));
                     }
-                    Err(refusal) => tracing::debug!(
-                        tenant = self.name(),
-                        reason = &*refusal.detail,
-                        "the access token adds no claims"
-                    ),
+                    Err(refusal) => {
+                        tracing::debug!(
+                            tenant = self.name(),
+                            reason = &*refusal.detail,
+                            "the access token adds no claims"
+                        );
+                        tokens.unverified_claims = self.claims_meant_for_us(&access_token);
+                    }
                 }
             }
             let earlier_userinfo = std::mem::take(&mut tokens.userinfo);
@@ -311,8 +325,17 @@ impl RelyingParty {
             .because("the identity provider cannot be reached, or does not answer as it should")
     }
 
+    /// The names of a token's claims, if it is addressed to this tenant.
+    fn claims_meant_for_us(&self, token: &str) -> Vec<String> {
+        let claims = Jws::peek(token)
+            .map(|(_, claims)| claims)
+            .filter(|claims| self.named.is_addressed_by(claims));
+        claims.iter().flat_map(Claims::names).map(String::from).collect()
+    }
+
+    /// A key that is not fetched yet, or a clock that is ahead, is no reason to end a login.
     fn blame_provider_if_passing(&self, refusal: Refusal) -> Refusal {
-        if is_passing(&refusal) {
+        if refusal.may_pass() {
             self.unavailable(&ProviderError::new(refusal.detail))
         } else {
             refusal
@@ -365,11 +388,6 @@ impl RelyingParty {
         };
         Some(self.named.own_endpoint(url))
     }
-}
-
-/// A key that is not fetched yet, or a clock that is ahead, is no reason to end a login.
-fn is_passing(refusal: &Refusal) -> bool {
-    matches!(refusal.code, Code::KeyUnknown | Code::TokenNotYetValid)
 }
 
 fn missing(endpoint: &str) -> ProviderError {

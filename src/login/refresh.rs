@@ -9,7 +9,7 @@ use std::time::Duration;
 use http::HeaderValue;
 
 use super::sessions::{ended, touch_at};
-use super::stored::{Lease, StoredLogin};
+use super::stored::{Lease, StoredLogin, Tokens};
 use super::{RelyingParty, Session, Sessions};
 use crate::clock::{self, UnixTime};
 use crate::encoding::{bearer, random_id};
@@ -31,6 +31,18 @@ enum Outcome {
     Ended,
 }
 
+/// One upkeep's attempts to take a login's lease.
+struct Turn<'a> {
+    holder: String,
+    /// An access token that a backend would not take.
+    rejected: Option<&'a HeaderValue>,
+    /// Tokens that no longer verify.
+    outdated: Option<Tokens>,
+    may_take_over: bool,
+    /// The end of the first lease that it tried to write.
+    leased_until: Option<UnixTime>,
+}
+
 impl Sessions {
     /// Notes that the login is in use, and refreshes it if that is due, or if `rejected` is its
     /// access token and a backend would not take it. It must run to its end: spawn it.
@@ -41,51 +53,46 @@ impl Sessions {
         rejected: Option<&HeaderValue>,
     ) -> Result<Session, Refusal> {
         let _under_way = self.refreshing.subscribe();
-        let (holder, mut may_take_over) = (random_id(), false);
+        let mut turn = Turn {
+            holder: random_id(),
+            rejected,
+            outdated: None,
+            may_take_over: false,
+            leased_until: None,
+        };
         loop {
             let now = clock::now();
-            let is_rejected = |login: &StoredLogin| {
-                rejected.is_some()
-                    && login.tokens.access_token.as_deref().and_then(bearer).as_ref() == rejected
-            };
-            let is_leased = |login: &StoredLogin| {
-                login.lease.as_ref().is_some_and(|lease| now < lease.until || !may_take_over)
-            };
-            let take_turn = |login: &mut StoredLogin| {
-                let forced = is_rejected(login)
-                    && now >= login.forced_at + limits::FORCED_REFRESH_PAUSE_SECONDS;
-                let due = login.tokens.refresh_token.is_some()
-                    && now >= login.retry_at
-                    && (forced || now >= login.tokens.refresh_at());
-                let takes_lease = due && !is_leased(login);
-                if takes_lease {
-                    login.lease = Some(Lease {
-                        holder: holder.clone(),
-                        until: now + limits::REFRESH_LEASE_SECONDS,
-                    });
-                    login.forced_at = if forced { now } else { login.forced_at };
+            let login = match self.modify(party, id, |login| turn.take(party, login, now)).await {
+                Ok(login) => login.ok_or_else(ended)?,
+                // The store may have taken the lease and lost its answer. Nobody else can refresh
+                // until that lease runs out, so its holder comes back for it.
+                Err(_) if turn.leased_until.is_some_and(|until| now < until) => {
+                    tokio::time::sleep(4 * POLL_EVERY).await;
+                    continue;
                 }
-                let writes = takes_lease || now >= touch_at(party, login);
-                login.last_used_at =
-                    if writes { login.last_used_at.max(now) } else { login.last_used_at };
-                writes
+                Err(error) => return Err(error.into()),
             };
-            let login = self.modify(party, id, take_turn).await?.ok_or_else(ended)?;
-            if is_held_by(&login, &holder) {
-                return self.refresh(party, login, &holder).await;
+            if is_held_by(&login, &turn.holder) {
+                return self.refresh(party, login, &turn.holder).await;
             }
             // A lease that has run out may be of one who waits for the store with a new refresh token.
-            if login.lease.as_ref().is_some_and(|lease| now >= lease.until) && !may_take_over {
+            if login.lease.as_ref().is_some_and(|lease| now >= lease.until) && !turn.may_take_over {
                 tokio::time::sleep(TAKEOVER_PAUSE).await;
-                may_take_over = true;
+                turn.may_take_over = true;
                 continue;
             }
-            let must_wait =
-                is_leased(&login) && (now >= login.tokens.expires_at || is_rejected(&login));
-            if !must_wait {
-                return self.session(party, &login).await;
+            let is_unusable = now >= login.tokens.expires_at
+                || turn.is_rejected(&login)
+                || turn.is_outdated(&login);
+            if is_unusable && turn.is_leased_to_another(&login, now) {
+                tokio::time::sleep(POLL_EVERY).await;
+                continue;
             }
-            tokio::time::sleep(POLL_EVERY).await;
+            let session = self.session(party, &login).await?;
+            if !session.needs_new_tokens || turn.outdated.is_some() {
+                return Ok(session);
+            }
+            turn.outdated = Some(login.tokens);
         }
     }
 
@@ -133,7 +140,7 @@ impl Sessions {
         login: &StoredLogin,
         refusal: &Refusal,
     ) -> Result<bool, Refusal> {
-        let stored = self.read(party, &login.grant.id).await?.value.tokens;
+        let stored = self.commit(party, &login.grant.id, |_| false).await?.tokens;
         Ok(stored.nonce != login.tokens.nonce
             || refusal.code == Code::TokenRevoked
                 && stored.refresh_token != login.tokens.refresh_token)
@@ -203,6 +210,47 @@ impl Sessions {
                 outcome => return outcome?.ok_or_else(ended),
             }
         }
+    }
+}
+
+impl Turn<'_> {
+    /// Takes the lease if a refresh is due, and notes the use. False if there is nothing to write.
+    fn take(&mut self, party: &RelyingParty, login: &mut StoredLogin, now: UnixTime) -> bool {
+        let is_forced = self.is_rejected(login)
+            && now >= login.forced_at + limits::FORCED_REFRESH_PAUSE_SECONDS;
+        let is_due = login.tokens.refresh_token.is_some()
+            && now >= login.retry_at
+            && (is_forced || self.is_outdated(login) || now >= login.tokens.refresh_at());
+        let takes_lease =
+            is_held_by(login, &self.holder) || is_due && !self.is_leased_to_another(login, now);
+        if takes_lease {
+            let until = now + limits::REFRESH_LEASE_SECONDS;
+            login.lease = Some(Lease { holder: self.holder.clone(), until });
+            self.leased_until.get_or_insert(until);
+        }
+        if takes_lease && is_forced {
+            login.forced_at = now;
+        }
+        let writes = takes_lease || now >= touch_at(party, login);
+        if writes {
+            login.last_used_at = login.last_used_at.max(now);
+        }
+        writes
+    }
+
+    fn is_rejected(&self, login: &StoredLogin) -> bool {
+        self.rejected.is_some()
+            && login.tokens.access_token.as_deref().and_then(bearer).as_ref() == self.rejected
+    }
+
+    fn is_outdated(&self, login: &StoredLogin) -> bool {
+        self.outdated.as_ref().is_some_and(|tokens| tokens.signed().eq(login.tokens.signed()))
+    }
+
+    fn is_leased_to_another(&self, login: &StoredLogin, now: UnixTime) -> bool {
+        login.lease.as_ref().is_some_and(|lease| {
+            lease.holder != self.holder && (now < lease.until || !self.may_take_over)
+        })
     }
 }
 

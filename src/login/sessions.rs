@@ -1,5 +1,6 @@
 //! Starts, reads and ends logins in the store.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -17,6 +18,7 @@ use crate::grant::{Audit, Grant, GrantKind, Ledger, Lineage, Versioned};
 use crate::limits;
 use crate::refusal::{Code, Refusal};
 use crate::tenant::Identity;
+use crate::tenant::keys::Key;
 use crate::token::Lifetime;
 
 /// The store learns of a login's use this often at most, or ten times per idle time-out.
@@ -41,6 +43,8 @@ pub struct Session {
     pub upkeep_at: UnixTime,
     /// By its idle time-out or its lifetime.
     pub ends_at: UnixTime,
+    /// Its tokens' key is gone, or they are for another audience now, so it counts as expired.
+    pub(super) needs_new_tokens: bool,
 }
 
 impl Sessions {
@@ -123,14 +127,14 @@ impl Sessions {
         id: &str,
         site: &Url,
     ) -> Result<(String, usize, Option<Url>), Refusal> {
-        let login = self.read(party, id).await?.value;
-        let sid = login
-            .tokens
-            .claims(&login.grant.client)
-            .identifier(&party.named.tenant.settings.mapping.login_id)
-            .map(String::from);
+        let login = self.read_if_unended(party, id).await?.ok_or_else(ended)?.value;
+        let sid =
+            party.named.tenant.settings.login_id_in(&login.tokens.claims(&login.grant.client));
         let life = party.named.tenant.settings.longest_credential_life;
         let ended = self.ledger.log_out_grant(&login.grant, sid.as_deref(), life).await?;
+        if !party.made(&login) {
+            return Ok((login.grant.subject, ended, None));
+        }
         if let Some(refresh_token) = &login.tokens.refresh_token {
             party.revoke_at_provider(refresh_token).await;
         }
@@ -143,8 +147,18 @@ impl Sessions {
         login: &StoredLogin,
     ) -> Result<Session, Refusal> {
         let (tokens, ends_at) = (&login.tokens, ends_at(party, login));
+        let keys = match signing_keys(party, tokens).await {
+            Ok(keys) => Some(keys),
+            Err(refusal) if refusal.is_failure() || tokens.refresh_token.is_none() => {
+                return Err(refusal);
+            }
+            Err(_) => None,
+        };
+        let needs_new_tokens = keys.is_none();
+        let holds_until = if needs_new_tokens { 0 } else { ends_at };
+        let life = login.grant.created_at..holds_until;
         let identity =
-            identity(party, &login.grant.id, tokens, login.grant.created_at, ends_at).await?;
+            identity(party, &login.grant.id, tokens, life, keys.unwrap_or_default()).await?;
         // The login is revoked under its subject, so it cannot go on under another.
         if identity.profile().subject != login.grant.subject {
             return Err(Code::ClaimInvalid.because("the login's user has changed"));
@@ -154,7 +168,8 @@ impl Sessions {
             .as_ref()
             .map_or(NEVER, |_| tokens.refresh_at().max(login.retry_at));
         Ok(Session {
-            lineage: Lineage::of_login(&identity, &login.grant.id),
+            lineage: Lineage::of_login(&identity, &login.grant.id, &login.grant.client),
+            needs_new_tokens,
             identity,
             access_token: tokens.access_token.as_deref().and_then(bearer),
             upkeep_at: refresh_at.min(touch_at(party, login)),
@@ -197,6 +212,15 @@ impl Sessions {
         party: &RelyingParty,
         id: &str,
     ) -> Result<Option<Versioned<StoredLogin>>, StoreError> {
+        Ok(self.read_if_unended(party, id).await?.filter(|found| party.made(&found.value)))
+    }
+
+    /// Also one that another issuer made, and that would count again if the settings went back.
+    async fn read_if_unended(
+        &self,
+        party: &RelyingParty,
+        id: &str,
+    ) -> Result<Option<Versioned<StoredLogin>>, StoreError> {
         let is_live = |login: &StoredLogin| {
             login.grant.tenant == party.name()
                 && clock::now() < ends_at(party, login)
@@ -229,8 +253,8 @@ impl Sessions {
         // A revocation covers its whole second, so a login that follows one at once waits that out.
         for _ in 0..2 {
             let now = clock::now();
-            let identity = identity(party, &id, &tokens, now, NEVER).await?;
-            let lineage = Lineage::of_login(&identity, &id);
+            let identity = identity(party, &id, &tokens, now..NEVER, Vec::new()).await?;
+            let lineage = Lineage::of_login(&identity, &id, &party.settings.credentials.id);
             if !self.ledger.revocations.cover(&lineage) {
                 let grant = Grant {
                     id,
@@ -280,15 +304,27 @@ async fn identity(
     party: &RelyingParty,
     id: &str,
     tokens: &Tokens,
-    created_at: UnixTime,
-    ends_at: UnixTime,
+    life: Range<UnixTime>,
+    keys: Vec<Arc<Key>>,
 ) -> Result<Identity, Refusal> {
-    let expires_at = tokens.expires_at.min(ends_at);
+    let expires_at = tokens.expires_at.min(life.end);
     let lifetime = Lifetime {
-        issued_at: Some(created_at),
+        issued_at: Some(life.start),
+        not_before: None,
         expires_at,
         accepted_from: 0,
         refused_from: expires_at,
     };
-    party.named.identity_of_login(tokens.claims(&party.settings.credentials.id), lifetime, id).await
+    party
+        .named
+        .identity_of_login(tokens.claims(&party.settings.credentials.id), lifetime, id, keys)
+        .await
+}
+
+async fn signing_keys(party: &RelyingParty, tokens: &Tokens) -> Result<Vec<Arc<Key>>, Refusal> {
+    let mut keys = Vec::new();
+    for token in tokens.signed() {
+        keys.push(party.named.key_of(token, clock::now()).await?);
+    }
+    Ok(keys)
 }

@@ -43,11 +43,30 @@ pub struct Tokens {
     pub access_claims: Map<String, Value>,
     pub obtained_at: UnixTime,
     pub expires_at: UnixTime,
+    /// The last refresh brought no new one. The provider has vouched for the login since it signed
+    /// that token, so the key need no longer be published.
+    #[serde(default)]
+    pub id_token_is_old: bool,
+    #[serde(default)]
+    pub access_token_is_old: bool,
+    /// The claims of an access token that is addressed to the gateway and does not verify.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unverified_claims: Vec<String>,
 }
 
 impl Tokens {
     pub fn refresh_at(&self) -> UnixTime {
         self.obtained_at + ((self.expires_at - self.obtained_at) / 2).max(1)
+    }
+
+    /// The newest tokens that claims were taken from.
+    pub fn signed(&self) -> impl Iterator<Item = &str> {
+        let id_token = (!self.id_token_is_old).then_some(&self.id_token);
+        let has_claims = !self.access_claims.is_empty() && !self.access_token_is_old;
+        id_token
+            .into_iter()
+            .chain(self.access_token.iter().filter(move |_| has_claims))
+            .map(String::as_str)
     }
 
     /// The sources that a refresh always renews win, except on who logged in and where.
@@ -62,6 +81,14 @@ impl Tokens {
             members.entry("scope").or_insert_with(|| self.scope.as_str().into());
         }
         members.entry("client_id").or_insert_with(|| client.into());
+        // They are unknown, not absent, and this is how a token says so.
+        let unknown: Vec<_> =
+            self.unverified_claims.iter().filter(|name| !members.contains_key(*name)).collect();
+        if !unknown.is_empty()
+            && let Value::Object(names) = members.entry("_claim_names").or_insert(Map::new().into())
+        {
+            names.extend(unknown.into_iter().map(|name| (name.clone(), "access_token".into())));
+        }
         Claims::new(members)
     }
 }

@@ -148,7 +148,7 @@ impl InternalClaims {
             iat: now,
             exp: source_ends.min(now + ttl),
             lineage: lineage.clone(),
-            groups_unresolved: profile.groups_unresolved,
+            groups_unresolved: profile.groups_unresolved(),
             act: None,
             added: added.collect(),
         }
@@ -167,7 +167,7 @@ pub fn added_claim(profile: &Profile, name: &str) -> Option<Value> {
         "email" => profile.email.as_ref().map(|email| json!(email)),
         "email_verified" => Some(json!(profile.email_verified)),
         // An incomplete list would read as a complete one.
-        "groups" => (!profile.groups_unresolved).then(|| json!(profile.groups)),
-        attribute => profile.attribute(attribute).cloned(),
+        "groups" => (!profile.lacks_groups()).then(|| json!(profile.groups)),
+        attribute => profile.attribute(attribute),
     }
 }

@@ -49,6 +49,12 @@ impl SigningKeys {
         Ok(Self { vault, settings, held: ArcSwap::from_pointee(Held::new(ring, 0)?) })
     }
 
+    /// For a command that only verifies. It makes no key, so there may be none to sign with.
+    pub async fn read(vault: Vault, settings: MintSettings) -> Result<Self, StoreError> {
+        let held = ArcSwap::from_pointee(Held::new(vault.read().await?, 0)?);
+        Ok(Self { vault, settings, held })
+    }
+
     pub fn held(&self) -> Guard<Arc<Held>> {
         self.held.load()
     }

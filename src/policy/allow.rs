@@ -2,7 +2,7 @@
 
 use super::cedar::Slice;
 use crate::refusal::{Code, Refusal};
-use crate::tenant::Profile;
+use crate::tenant::{Doubt, Profile};
 use crate::trace::Trace;
 
 pub enum Allow {
@@ -34,24 +34,29 @@ impl Rule {
         let roles = any_of(
             &self.any_of_roles,
             |role| caller.roles.contains(role),
-            |role| caller.might_gain_role(role),
+            |role| caller.might_gain_role(role, Doubt::Unreadable),
         );
         let is_member =
             |group: &str| caller.own_group(group).is_some_and(|own| caller.groups.contains(own));
-        let groups = any_of(&self.any_of_groups, is_member, |group| caller.might_join_group(group));
+        let groups = any_of(&self.any_of_groups, is_member, |group| {
+            caller.might_join_group(group, Doubt::Unreadable)
+        });
         let has_scopes = self.all_of_scopes.iter().all(|scope| caller.scopes.contains(scope));
 
+        let scopes = if has_scopes { Holds::Yes } else { Holds::No };
         for (needs, names, holds) in [
-            ("one of the roles", &self.any_of_roles, roles == Holds::Yes),
-            ("one of the groups", &self.any_of_groups, groups == Holds::Yes),
-            ("all of the scopes", &self.all_of_scopes, has_scopes),
+            ("one of the roles", &self.any_of_roles, roles),
+            ("one of the groups", &self.any_of_groups, groups),
+            ("all of the scopes", &self.all_of_scopes, scopes),
         ] {
+            let outcome = match holds {
+                Holds::Yes => "met",
+                Holds::Unknown => "not known",
+                Holds::No => "not met",
+            };
             if !names.is_empty() {
                 trace.note("policy", || {
-                    format!(
-                        "the route's `allow` needs {needs} {names:?}: {}",
-                        if holds { "met" } else { "not met" }
-                    )
+                    format!("the route's `allow` needs {needs} {names:?}: {outcome}")
                 });
             }
         }
@@ -84,6 +89,6 @@ fn any_of(
 
 pub(super) fn groups_unresolved() -> Refusal {
     Code::GroupsUnresolved.because(
-        "the decision depends on groups that are not in the token and could not be fetched",
+        "the decision depends on groups or other claims that the token leaves out, or that cannot be read",
     )
 }

@@ -1,5 +1,7 @@
 //! Whether a client may have a token in a user's name.
 
+use std::collections::HashSet;
+
 use crate::secret::Secret;
 use crate::tenant::{Tenant, TenantFilter};
 
@@ -56,13 +58,14 @@ impl<'a> Delegation<'a> {
                 .find(|name| Some(name.as_str()) == asked)
                 .ok_or(NotDelegated::Audience)?,
         };
-        let lists = |list: &str, name: &str| list.split(' ').any(|listed| listed == name);
-        let asked = scope.unwrap_or(held_scope);
-        if !asked.split(' ').all(|name| name.is_empty() || lists(held_scope, name)) {
+        let held: HashSet<&str> = held_scope.split(' ').collect();
+        let asked: HashSet<&str> =
+            scope.unwrap_or(held_scope).split(' ').filter(|name| !name.is_empty()).collect();
+        if !asked.is_subset(&held) {
             return Err(NotDelegated::Scope);
         }
         let scope =
-            held_scope.split(' ').filter(|name| lists(asked, name)).collect::<Vec<_>>().join(" ");
+            held_scope.split(' ').filter(|name| asked.contains(name)).collect::<Vec<_>>().join(" ");
         Ok(Self { client, audience, scope })
     }
 

@@ -1,6 +1,7 @@
 //! What a request asks for, and whether its caller may: routes, path rules, allow rules, Cedar.
 
 mod allow;
+mod bypass;
 mod cedar;
 mod decision;
 mod delegation;
@@ -9,6 +10,7 @@ mod pattern;
 mod routes;
 
 pub use allow::{Allow, Rule};
+pub use bypass::{Bypass, Bypasses, Destination, Way};
 pub use cedar::{Policies, Vocabulary};
 pub use decision::{DecisionMemo, Permit, Question, judge};
 pub use delegation::{Client, Delegation, NotDelegated};

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode_str;
 
 use super::path::normalise;
+use crate::limits;
 
 #[derive(Clone, Debug)]
 pub struct Pattern {
@@ -12,7 +13,7 @@ pub struct Pattern {
     pub(super) segments: Vec<Segment>,
     /// The name of a final `{*name}`.
     pub(super) rest: Option<String>,
-    ends_in_slash: bool,
+    pub(super) ends_in_slash: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -25,6 +26,9 @@ impl Pattern {
     pub fn parse(written: &str) -> Result<Self, String> {
         if !written.starts_with('/') {
             return Err("it must start with `/`".into());
+        }
+        if segments_of(written).count() > limits::ROUTE_SEGMENTS {
+            return Err(format!("it has more than {} segments", limits::ROUTE_SEGMENTS));
         }
         let mut pattern = Self {
             written: written.to_owned(),
@@ -74,11 +78,6 @@ impl Pattern {
             && count <= self.segments.len()
             && segments_of(&self.written).take(count).eq(segments_of(prefix)))
         .then_some(count)
-    }
-
-    /// A path that matches.
-    pub fn example(&self) -> String {
-        self.written.replace(['{', '}', '*'], "_")
     }
 
     /// Whether a path that matches when read leniently also matches to the letter.

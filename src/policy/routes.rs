@@ -35,9 +35,15 @@ pub struct RouteTable(Node);
 struct Node {
     literals: HashMap<String, Node>,
     parameter: Option<Box<Node>>,
-    /// In both lists, routes that name their methods come first, and then those that name a host.
-    ending_here: Vec<Arc<Route>>,
-    taking_the_rest: Vec<Arc<Route>>,
+    ending_here: Peers,
+    taking_the_rest: Peers,
+}
+
+/// The routes with one path. In each list, those that name their methods come first.
+#[derive(Default)]
+struct Peers {
+    by_host: HashMap<String, Vec<Arc<Route>>>,
+    for_any_host: Vec<Arc<Route>>,
 }
 
 pub struct Unrouted {
@@ -47,7 +53,7 @@ pub struct Unrouted {
 }
 
 impl Route {
-    fn takes(&self, method: &Method) -> bool {
+    pub fn takes(&self, method: &Method) -> bool {
         match &self.methods {
             Some(methods) => methods.contains(method),
             // A backend would echo the internal token to the caller.
@@ -56,11 +62,10 @@ impl Route {
     }
 
     fn ties_with(&self, other: &Self) -> bool {
-        self.host == other.host
-            && match (&self.methods, &other.methods) {
-                (Some(ours), Some(theirs)) => ours.iter().any(|method| theirs.contains(method)),
-                (ours, theirs) => ours.is_none() && theirs.is_none(),
-            }
+        match (&self.methods, &other.methods) {
+            (Some(ours), Some(theirs)) => ours.iter().any(|method| theirs.contains(method)),
+            (ours, theirs) => ours.is_none() && theirs.is_none(),
+        }
     }
 }
 
@@ -81,11 +86,15 @@ impl RouteTable {
         } else {
             &mut node.ending_here
         };
+        let peers = match &route.host {
+            Some(host) => peers.by_host.entry(host.clone()).or_default(),
+            None => &mut peers.for_any_host,
+        };
         if let Some(tie) = peers.iter().find(|peer| peer.ties_with(&route)) {
             return Err(tie.clone());
         }
         peers.push(route);
-        peers.sort_by_key(|route| (route.methods.is_none(), route.host.is_none()));
+        peers.sort_by_key(|route| route.methods.is_none());
         Ok(())
     }
 
@@ -93,9 +102,6 @@ impl RouteTable {
     pub fn find(&self, method: &Method, host: &str, path: &str) -> Result<&Arc<Route>, Unrouted> {
         let mut other_methods = None;
         let mut takes = |route: &Route| {
-            if route.host.as_ref().is_some_and(|only| only != host) {
-                return false;
-            }
             let taken = route.takes(method);
             if !taken {
                 other_methods
@@ -104,10 +110,10 @@ impl RouteTable {
             }
             taken
         };
-        let refusal = match self.0.find(segments_of(path), &mut takes) {
+        let refusal = match self.0.find(segments_of(path), host, &mut takes) {
             Some(route)
                 if route.pattern.matches_exactly(path)
-                    && !self.ends_early_elsewhere(route, path, &mut takes) =>
+                    && !self.ends_early_elsewhere(route, host, path, &mut takes) =>
             {
                 return Ok(route);
             }
@@ -129,6 +135,7 @@ impl RouteTable {
     fn ends_early_elsewhere(
         &self,
         route: &Arc<Route>,
+        host: &str,
         path: &str,
         takes: &mut impl FnMut(&Route) -> bool,
     ) -> bool {
@@ -137,7 +144,7 @@ impl RouteTable {
             && cuts.any(|(index, segment)| {
                 let kept = index + usize::from(!lenient_reading(segment).is_empty());
                 self.0
-                    .find(segments_of(path).take(kept), takes)
+                    .find(segments_of(path).take(kept), host, takes)
                     .is_some_and(|other| !Arc::ptr_eq(other, route))
             })
     }
@@ -148,18 +155,28 @@ impl Node {
     fn find<'p>(
         &self,
         mut segments: impl Iterator<Item = &'p str> + Clone,
+        host: &str,
         takes: &mut impl FnMut(&Route) -> bool,
     ) -> Option<&Arc<Route>> {
         let specific = match segments.next() {
-            None => self.ending_here.iter().find(|route| takes(route)),
+            None => self.ending_here.find(host, takes),
             Some(segment) => {
                 let literal = (!self.literals.is_empty())
                     .then(|| self.literals.get(&*lenient_reading(segment)));
                 let mut children = literal.flatten().into_iter().chain(self.parameter.as_deref());
-                children.find_map(|child| child.find(segments.clone(), takes))
+                children.find_map(|child| child.find(segments.clone(), host, takes))
             }
         };
-        specific.or_else(|| self.taking_the_rest.iter().find(|route| takes(route)))
+        specific.or_else(|| self.taking_the_rest.find(host, takes))
+    }
+}
+
+impl Peers {
+    /// A route that names its methods wins, and then one that names the host.
+    fn find(&self, host: &str, takes: &mut impl FnMut(&Route) -> bool) -> Option<&Arc<Route>> {
+        let for_host = self.by_host.get(host).map_or(&[][..], Vec::as_slice);
+        let taking = for_host.iter().chain(&self.for_any_host).filter(|route| takes(route));
+        taking.min_by_key(|route| route.methods.is_none())
     }
 }
 

@@ -13,7 +13,7 @@ use super::connection::Connection;
 use super::inbound::{self, Origin};
 use super::outcome::Seen;
 use super::proxy::{Outbound, Upload};
-use super::streams::Guard;
+
 use super::worker::View;
 use super::{Response, cors, endpoints};
 use crate::clock;
@@ -70,7 +70,7 @@ async fn answer<'g>(
             admitted.map_err(|denial| seen.offer_ways_in(denial, asked, head.uri.query()))?;
         (seen.route, seen.caller) = (Some(admission.permit.route()), admission.caller.clone());
         // Nothing is awaited between the gate's look at the revocations and this.
-        ticket.set_caller(admission.caller.clone());
+        ticket.set_request(admission.open.clone());
 
         let forwarding = gate.config.forwarding(admission.permit.route());
         let login = admission
@@ -85,15 +85,6 @@ async fn answer<'g>(
         let credential =
             ticket.unless_revoked(pin!(admission.credential(&worker.shared.minter, now))).await?;
         let sent = second_try.as_ref().and(credential.clone());
-        let target = head.uri.clone();
-        let guard = |method: &_| {
-            Guard::new(
-                &worker.shared,
-                gate,
-                &admission,
-                (method, &host, target.path(), origin.client),
-            )
-        };
         let outbound = Outbound {
             view,
             admission: &admission,
@@ -101,8 +92,7 @@ async fn answer<'g>(
             credential,
             is_grpc: seen.is_grpc,
         };
-        let response =
-            ticket.unless_revoked(pin!(outbound.forward(head, upload, &ticket, guard))).await?;
+        let response = ticket.unless_revoked(pin!(outbound.forward(head, upload, &ticket))).await?;
 
         // A backend may learn before the gateway that the provider's token is no longer good.
         let Some(((login, copy), sent)) =

@@ -1,5 +1,7 @@
 //! Reads the settings again when asked, or when one of their files has changed.
 
+use std::collections::HashSet;
+use std::fs::DirEntry;
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -12,6 +14,7 @@ use url::Url;
 
 use super::shared::Shared;
 use crate::config::{Config, FrontProxy};
+use crate::gate::Gate;
 use crate::grant::StoreSettings;
 use crate::mint::MintSettings;
 use crate::text_file;
@@ -79,8 +82,9 @@ pub async fn watch_settings(shared: Arc<Shared>, mut applied: Stamps, asked: Arc
 }
 
 impl Shared {
-    fn apply(&self, gate: crate::gate::Gate) {
+    fn apply(&self, gate: Gate) {
         gate.config.log_warnings();
+        warn_of_new_names(&self.gate(), &gate);
         let needs_restart = self.fixed.differences(&Fixed::of(&gate.config));
         if !needs_restart.is_empty() {
             tracing::warn!(settings = needs_restart.join(", "), "these changes need a restart");
@@ -91,6 +95,27 @@ impl Shared {
         self.gates.send_replace(Arc::new(gate));
         self.reloads[0].fetch_add(1, Ordering::Relaxed);
         tracing::info!("settings reloaded");
+    }
+}
+
+/// Users and tenants are revoked by name, so under other names they are not.
+fn warn_of_new_names(before: &Gate, now: &Gate) {
+    let gone =
+        before.config.tenants.iter().filter(|table| now.directory.table(&table.name).is_none());
+    let issuers_of_gone: HashSet<_> =
+        gone.flat_map(|table| &table.issuers).map(|(issuer, _)| issuer).collect();
+    for table in &now.config.tenants {
+        let has_new_names = match before.directory.table(&table.name) {
+            Some(earlier) => earlier.mapping.subject != table.mapping.subject,
+            None => table.issuers.iter().any(|(issuer, _)| issuers_of_gone.contains(issuer)),
+        };
+        if has_new_names {
+            tracing::warn!(
+                tenant = table.name,
+                help = format!("claimgate revoke --tenant {} --all", table.name),
+                "the tenant's users have new names, which earlier revocations of users do not cover"
+            );
+        }
     }
 }
 
@@ -126,11 +151,7 @@ impl Fixed {
 
 pub fn stamps(sources: &[PathBuf]) -> Stamps {
     let files = |source: &PathBuf| {
-        if source.is_dir() {
-            text_file::list(source, "cedar").unwrap_or_default()
-        } else {
-            vec![source.clone()]
-        }
+        if source.is_dir() { policy_files(source) } else { vec![source.clone()] }
     };
     let stamp = |path: &Path| {
         path.metadata().ok().map(|file| (file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
@@ -141,4 +162,23 @@ pub fn stamps(sources: &[PathBuf]) -> Stamps {
         .map(|path| (stamp(&path), path))
         .map(|(stamp, path)| (path, stamp))
         .collect()
+}
+
+/// With those one folder down, which are not read: the load that they cause warns of them.
+fn policy_files(folder: &Path) -> Vec<PathBuf> {
+    let is_visible_folder = |entry: &DirEntry| {
+        !entry.file_name().as_encoded_bytes().starts_with(b".") && entry.path().is_dir()
+    };
+    let below = folder
+        .read_dir()
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter(is_visible_folder)
+        .map(|entry| entry.path());
+    let folders = below.chain([folder.to_owned()]);
+    let mut files: Vec<_> =
+        folders.flat_map(|folder| text_file::list(&folder, "cedar").unwrap_or_default()).collect();
+    files.sort();
+    files
 }

@@ -37,7 +37,7 @@ pub struct Shared {
 
 impl Shared {
     pub async fn open(config: Config, bound: SocketAddr) -> Result<Self, StoreError> {
-        let ledger = Ledger::open(&config.store, Access::ReadWrite).await?;
+        let ledger = Ledger::open(&config.store, Access::Create).await?;
         let keys =
             SigningKeys::open(Vault::of(&config.store, &ledger.records), config.mint.clone())
                 .await?;

@@ -1,124 +1,49 @@
-//! Ends a WebSocket or an event stream when its credential does. Revocations are the watch's job.
+//! Ends streams and transfers that a new request with their credential could no longer open.
+//! Revocations are the watch's job, since they need no waiting.
 
-use std::net::IpAddr;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
+use std::time::Duration;
 
-use http::Method;
-use tokio::sync::watch;
-use tokio::task::AbortHandle;
+use tokio::sync::Semaphore;
 
-use super::shared::Shared;
-use super::task::Task;
-use super::watch::Ticket;
-use crate::clock::{self, UnixTime};
-use crate::gate::{Admission, Caller, Gate, LiveLogin};
-use crate::policy::{Permit, Question};
-use crate::refusal::Refusal;
-use crate::trace::Trace;
+use super::watch::{Due, Watch};
+use crate::clock;
+use crate::gate::Gate;
+use crate::limits;
 
-pub enum Guard {
-    Nothing,
-    Until(UnixTime),
-    Login(Box<LoginGuard>),
-}
+const LOOK_EVERY: Duration = Duration::from_millis(250);
 
-/// Keeps a login refreshed, and puts the stream's request to each new set of claims.
-pub struct LoginGuard {
-    login: Arc<LiveLogin>,
-    gates: watch::Receiver<Arc<Gate>>,
-    request: (Method, String, String, IpAddr),
-    ends_at_expiry: bool,
-}
-
-/// Stops the guard when the stream is over.
-pub struct Posted(Option<AbortHandle>);
-
-impl Guard {
-    pub fn new(
-        shared: &Shared,
-        gate: &Gate,
-        admission: &Admission<'_>,
-        (method, host, path, ip): (&Method, &str, &str, IpAddr),
-    ) -> Self {
-        let ends_at_expiry = gate.config.forwarding(admission.permit.route()).end_streams_at_expiry;
-        match (&admission.login, &admission.caller) {
-            (Some(login), _) => {
-                let request = (method.clone(), host.to_owned(), path.to_owned(), ip);
-                Self::Login(Box::new(LoginGuard {
-                    login: login.clone(),
-                    gates: shared.gates.subscribe(),
-                    request,
-                    ends_at_expiry,
-                }))
-            }
-            (None, Some(caller)) if ends_at_expiry => {
-                Self::Until(caller.identity.lifetime().refused_from)
-            }
-            (None, _) => Self::Nothing,
+/// Never returns. `gate` gives the settings that are in force.
+pub async fn follow_changes(watch: Arc<Watch>, gate: impl Fn() -> Arc<Gate>) {
+    let introspections = Arc::new(Semaphore::new(limits::INTROSPECTIONS_FOR_STREAMS));
+    loop {
+        tokio::time::sleep(LOOK_EVERY).await;
+        let gate = gate();
+        for due in watch.take_due(&gate, clock::now()) {
+            tokio::spawn(decide_again(due, watch.clone(), gate.clone(), introspections.clone()));
         }
     }
-
-    pub fn post(self, stream: Task, ticket: &Arc<Ticket>) -> Posted {
-        ticket.become_stream();
-        let ticket = Arc::downgrade(ticket);
-        let guard = match self {
-            Self::Nothing => return Posted(None),
-            Self::Until(end) => tokio::spawn(async move {
-                clock::sleep_until(end).await;
-                stream.cut();
-            }),
-            Self::Login(guard) => tokio::spawn(async move {
-                guard.while_allowed(&ticket).await;
-                stream.cut();
-            }),
-        };
-        Posted(Some(guard.abort_handle()))
-    }
 }
 
-impl LoginGuard {
-    async fn while_allowed(mut self, ticket: &Weak<Ticket>) {
-        loop {
-            clock::sleep_until(self.login.next_event_at().max(clock::now() + 1)).await;
-            match Box::pin(self.decide_again()).await {
-                Ok(caller) => {
-                    _ = ticket.upgrade().inspect(|ticket| ticket.set_caller(Some(caller)))
-                }
-                Err(refusal)
-                    if refusal.is_failure()
-                        && (!self.ends_at_expiry
-                            || self
-                                .login
-                                .last_caller()
-                                .identity
-                                .lifetime()
-                                .includes(clock::now())) => {}
-                Err(_) => return,
-            }
-        }
-    }
-
-    /// Under the settings as they are now.
-    async fn decide_again(&mut self) -> Result<Arc<Caller>, Refusal> {
-        let (gate, (method, host, path, ip)) = (self.gates.borrow().clone(), &self.request);
-        self.login = gate.logins.adopt(&self.login).await?;
-        let caller = self.login.kept_up_caller().await?;
-        let route = gate
-            .config
-            .route_table
-            .find(method, host, path)
-            .map_err(|unrouted| unrouted.refusal)?;
-        Permit::decide(
-            Question { route, method, host, path, ip: *ip },
-            Some(caller.for_decision()),
-            &mut Trace::off(),
-        )?;
-        gate.check_standing(&caller, clock::now()).map(|()| caller)
-    }
-}
-
-impl Drop for Posted {
-    fn drop(&mut self) {
-        self.0.take().inspect(AbortHandle::abort);
+async fn decide_again(
+    due: Due,
+    watch: Arc<Watch>,
+    gate: Arc<Gate>,
+    introspections: Arc<Semaphore>,
+) {
+    // New requests need the provider too, and must not be crowded out after a reload.
+    let _turn =
+        if due.request.has_opaque_token() { introspections.acquire().await.ok() } else { None };
+    let outcome = due.request.decide_again(&gate, due.phase).await;
+    if let Some(refusal) = watch.settle(&due, outcome, clock::now()) {
+        let caller = due.request.caller();
+        let profile = caller.as_ref().map(|caller| caller.identity.profile());
+        tracing::info!(
+            tenant = profile.map(|profile| profile.tenant.name.as_str()),
+            subject = profile.map(|profile| profile.subject.as_str()),
+            code = refusal.code.name(),
+            detail = &*refusal.detail,
+            "cut an open request"
+        );
     }
 }

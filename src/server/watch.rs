@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 use super::task::Task;
 use crate::clock::{self, UnixTime};
 use crate::config::Capacity;
-use crate::gate::{Caller, Gate};
+use crate::gate::{Gate, OpenRequest, Phase};
 use crate::limits;
 use crate::locks::lock;
 use crate::refusal::{Code, Refusal};
@@ -44,7 +44,11 @@ struct Connection {
 
 struct Exchange {
     task: Task,
-    caller: Option<Arc<Caller>>,
+    /// `None` until it has been let in, and once it has been cut.
+    request: Option<Arc<OpenRequest>>,
+    is_being_decided: bool,
+    /// Since when it could not be decided again, for a failure that is not the caller's.
+    in_doubt_since: Option<UnixTime>,
     is_stream: bool,
     /// Since when its body has been on its way in.
     uploading_since: Option<UnixTime>,
@@ -61,6 +65,13 @@ pub struct Seat {
     key: usize,
     /// It is past the limit, and only gets told so.
     pub is_surplus: bool,
+}
+
+/// An exchange that is to be decided again.
+pub struct Due {
+    pub request: Arc<OpenRequest>,
+    pub phase: Phase,
+    key: usize,
 }
 
 /// An exchange's place.
@@ -113,8 +124,11 @@ impl Watch {
     /// Ends every exchange whose caller would now be refused.
     pub fn cut_revoked(&self, gate: &Gate, now: UnixTime) {
         for (_, exchange) in &mut lock(&self.open).exchanges {
-            let Some(caller) = &exchange.caller else { continue };
-            let Err(refusal) = gate.check_standing(caller, now) else { continue };
+            let Some(caller) = exchange.request.as_ref().and_then(|request| request.caller())
+            else {
+                continue;
+            };
+            let Err(refusal) = gate.check_standing(&caller, now) else { continue };
             match &exchange.waiting {
                 Some(waiting) if exchange.uploading_since.is_none() => {
                     exchange.refusal = Some(Box::new(refusal));
@@ -123,6 +137,50 @@ impl Watch {
                 _ => exchange.task.cut(),
             }
         }
+    }
+
+    /// The exchanges whose yes may no longer hold. One that only waits for its backend is left to get
+    /// its answer, so that a reload loses no request.
+    pub fn take_due(&self, gate: &Gate, now: UnixTime) -> Vec<Due> {
+        let mut due = Vec::new();
+        for (key, exchange) in &mut lock(&self.open).exchanges {
+            let only_waits = exchange.waiting.is_some() && exchange.uploading_since.is_none();
+            let Some(request) = &exchange.request else { continue };
+            let phase = if exchange.is_stream { Phase::Stream } else { Phase::Transfer };
+            if !only_waits && !exchange.is_being_decided && request.is_due(gate, phase, now) {
+                exchange.is_being_decided = true;
+                due.push(Due { request: request.clone(), phase, key });
+            }
+        }
+        due
+    }
+
+    /// Gives the refusal if the exchange was cut for it.
+    pub fn settle(
+        &self,
+        due: &Due,
+        outcome: Result<(), Refusal>,
+        now: UnixTime,
+    ) -> Option<Refusal> {
+        let mut open = lock(&self.open);
+        let exchange = open.exchanges.get_mut(due.key)?;
+        // The exchange may be over, and its place another's.
+        if !Arc::ptr_eq(exchange.request.as_ref()?, &due.request) {
+            return None;
+        }
+        exchange.is_being_decided = false;
+        let Err(refusal) = outcome else {
+            exchange.in_doubt_since = None;
+            return None;
+        };
+        if refusal.is_failure()
+            && now - *exchange.in_doubt_since.get_or_insert(now) < limits::STREAM_DOUBT_SECONDS
+        {
+            return None;
+        }
+        exchange.request = None;
+        exchange.task.cut();
+        Some(refusal)
     }
 
     pub fn cut_stalled(&self, capacity: Capacity, now: UnixTime) {
@@ -187,7 +245,9 @@ impl Seat {
         open.connections[self.key].exchanges += 1;
         let exchange = Exchange {
             task: Task::current(),
-            caller: None,
+            request: None,
+            is_being_decided: false,
+            in_doubt_since: None,
             is_stream: false,
             uploading_since: None,
             unread_since: None,
@@ -221,9 +281,11 @@ impl Open {
 }
 
 impl Ticket {
-    /// From now on a revocation of this caller cuts the exchange.
-    pub fn set_caller(&self, caller: Option<Arc<Caller>>) {
-        self.change(|exchange| exchange.caller = caller);
+    /// From now on a revocation of its caller, or a change that would refuse it, cuts the exchange.
+    pub fn set_request(&self, request: Arc<OpenRequest>) {
+        self.change(|exchange| {
+            (exchange.request, exchange.is_being_decided) = (Some(request), false)
+        });
     }
 
     /// The backend's answer, or the refusal if the caller is revoked before it begins.

@@ -11,11 +11,11 @@ use axum::Router;
 use tokio::sync::{mpsc, oneshot};
 
 use super::connection::{self, Door};
-use super::endpoints;
 use super::metrics::Tally;
 use super::proxy::Pools;
 use super::shared::Shared;
 use super::watch::Watch;
+use super::{endpoints, streams};
 use crate::clock;
 use crate::config::Capacity;
 use crate::gate::Gate;
@@ -120,6 +120,10 @@ impl Worker {
         });
         tokio::spawn(worker.clone().cut_revoked());
         tokio::spawn(worker.clone().tidy());
+        let viewer = worker.clone();
+        tokio::spawn(streams::follow_changes(worker.watch.clone(), move || {
+            viewer.view().gate.clone()
+        }));
         loop {
             tokio::select! {
                 biased;

@@ -10,11 +10,11 @@ use super::identity::{Basis, Ground};
 use super::issuer::{IssuerPattern, canonical};
 use super::keys::{KeyArchive, KeyPolicy, KeySet, KeySource, Signed};
 use super::open_template::OpenTemplate;
-use super::{Allowed, Identity, NamedTenant, Tenant, TenantFilter, TenantSettings};
+use super::{Allowed, Identity, NamedTenant, Tenant, TenantFilter, TenantSettings, TokenUse};
 use crate::clock::{self, UnixTime};
 use crate::limits;
 use crate::refusal::{Code, Refusal};
-use crate::token::{ClaimRules, Claims, Jws, LogoutToken};
+use crate::token::{ClaimRules, Claims, Expiry, Jws, LogoutToken};
 use crate::trace::Trace;
 
 pub struct Directory {
@@ -100,23 +100,23 @@ impl Directory {
             }
             parsed => parsed?,
         };
-        let (Candidate { tenant, keys }, signed) =
-            self.check_signature(token, |table| &table.rules, now, trace).await?;
-        let verified = tenant.settings.rules.check(signed.claims, now, trace)?;
-        Identity::establish(tenant, &keys, &verified, Basis::key(signed.key), trace).await
+        self.identify_signed(token, TokenUse::Access, Expiry::Counts, now, trace).await
     }
 
-    pub async fn identify_by_id_token(
+    pub async fn identify_signed(
         &self,
-        token: &str,
+        token: Jws<'_>,
+        token_use: TokenUse,
+        expiry: Expiry,
         now: UnixTime,
+        trace: &mut Trace,
     ) -> Result<Identity, Refusal> {
-        let trace = &mut Trace::off();
         let (Candidate { tenant, keys }, signed) =
-            self.check_signature(Jws::parse(token)?, |table| &table.id_rules, now, trace).await?;
-        let verified = tenant.settings.id_rules.check(signed.claims, now, trace)?;
-        let verified = verified.respelt(|claims| tenant.settings.preset.complete_id_token(claims));
-        Identity::establish(tenant, &keys, &verified, Basis::key(signed.key), trace).await
+            self.check_signature(token, token_use, now, trace).await?;
+        let verified =
+            tenant.settings.rules_for(token_use).check(signed.claims, expiry, now, trace)?;
+        Identity::establish(tenant, &keys, &verified, token_use, Basis::key(signed.key), trace)
+            .await
     }
 
     /// A logout token lacks the claims that tell tenants apart, so it counts for each that shares
@@ -156,6 +156,14 @@ impl Directory {
             }
         };
         table.allowed.values().into_iter().map(named).collect()
+    }
+
+    pub fn table(&self, name: &str) -> Option<&Arc<TenantSettings>> {
+        self.tables.get(name)
+    }
+
+    pub fn takers_of_opaque_tokens(&self) -> usize {
+        self.introspecting.len()
     }
 
     pub fn tenant_named(&self, name: &str) -> Option<Arc<Tenant>> {
@@ -228,15 +236,17 @@ impl Directory {
     async fn check_signature(
         &self,
         token: Jws<'_>,
-        rules: fn(&TenantSettings) -> &ClaimRules,
+        token_use: TokenUse,
         now: UnixTime,
         trace: &mut Trace,
     ) -> Result<(Candidate, Signed), Refusal> {
         let claims = &token.unverified_claims;
         let issuer =
             claims.string("iss").ok_or(Code::IssuerUnknown.because("the token names no issuer"))?;
-        let found =
-            best_fit(self.sharing(issuer).map(|(table, found)| (rules(table), found)), claims)?;
+        let found = best_fit(
+            self.sharing(issuer).map(|(table, found)| (table.rules_for(token_use), found)),
+            claims,
+        )?;
         trace.note("tenant", || match &found {
             Some(found) => format!("{}, by the issuer {issuer:?}", found.candidate().tenant.name),
             None => format!("none has the issuer {issuer:?}"),
@@ -281,11 +291,12 @@ impl Directory {
             return Err(Code::TokenMalformed.because("the token is not a signed JWT"));
         };
         let (signed, recheck_at) = introspection.ask(token, candidate, now, trace).await?;
-        let verified = tenant.settings.rules.check(signed, now, trace)?;
+        let verified = tenant.settings.rules.check(signed, Expiry::Counts, now, trace)?;
         Identity::establish(
             tenant.clone(),
             keys,
             &verified,
+            TokenUse::Access,
             Basis { ground: Ground::Introspection, recheck_at },
             trace,
         )

@@ -18,6 +18,7 @@ use crate::clock::{self, UnixTime};
 use crate::limits;
 use crate::token::Claims;
 
+const GROUP_TYPE: &str = "#microsoft.graph.group";
 /// How long a failed look-up stands before the next try.
 const FAILURE_SECONDS: i64 = 5;
 /// A request waits out a `Retry-After` up to this long. With a longer one the groups stay unknown.
@@ -106,8 +107,32 @@ impl Graph {
         let connection = self.connections.try_get_with_by_ref(&tenant.name, connect).await;
         let connection = connection.map_err(|error| ProviderError::clone(&error))?;
 
-        let kind =
-            if claims.string("idtyp") == Some("app") { "servicePrincipals" } else { "users" };
+        let kinds: &[&str] = match claims.string("idtyp") {
+            Some("app") => &["servicePrincipals"],
+            Some(_) => &["users"],
+            // `idtyp` is optional. An app's token has no scopes, and its `sub` is its object id.
+            None if claims.get("scp").is_none() && claims.string("sub") == Some(object) => {
+                &["servicePrincipals", "users"]
+            }
+            None => &["users", "servicePrincipals"],
+        };
+        let mut outcome = Ok(Arc::default());
+        for kind in kinds {
+            outcome = self.member_of(kind, object, &connection, keys).await;
+            if !outcome.as_ref().is_err_and(|error| error.status == Some(StatusCode::NOT_FOUND)) {
+                break;
+            }
+        }
+        outcome
+    }
+
+    async fn member_of(
+        &self,
+        kind: &str,
+        object: &str,
+        connection: &Connection,
+        keys: &KeySet,
+    ) -> Result<Arc<[String]>, ProviderError> {
         let base = self.settings.url.as_str().trim_end_matches('/');
         let mut next =
             format!("{base}/v1.0/{kind}/{object}/transitiveMemberOf?$select=id&$top=999");
@@ -120,13 +145,16 @@ impl Graph {
             let answer = connection.get(&url, keys).await?;
             let page = answer.claims()?;
             let entries = page.get("value").and_then(|list| list.as_array());
-            // The list also holds directory roles and administrative units.
-            let found =
-                entries.ok_or_else(|| answer.fault("the answer has no `value` list"))?.iter();
-            let found = found.filter(|entry| entry["@odata.type"] == "#microsoft.graph.group");
-            groups.extend(found.filter_map(|group| group["id"].as_str().map(String::from)));
-            match page.string("@odata.nextLink") {
-                Some(link) => next = link.to_owned(),
+            for entry in entries.ok_or_else(|| answer.fault("the answer has no `value` list"))? {
+                match (entry["@odata.type"].as_str(), entry["id"].as_str()) {
+                    (Some(GROUP_TYPE), Some(id)) => groups.push(id.to_owned()),
+                    // The list also holds directory roles and administrative units.
+                    (Some(other), _) if other != GROUP_TYPE => {}
+                    _ => return Err(answer.fault("an entry lacks its `@odata.type` or its `id`")),
+                }
+            }
+            match page.get("@odata.nextLink") {
+                Some(link) => next = link.as_str().unwrap_or_default().to_owned(),
                 None => return Ok(groups.into()),
             }
         }

@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use serde_json::Value;
+
+use super::claim_reader::{ClaimReader, has_group_overage};
 use super::keys::{Key, KeySet};
+use super::names::is_guid;
 use super::preset::Quirk;
-use super::profile::{has_group_overage, with_all_groups};
-use super::{Profile, Tenant};
+use super::{Identifiers, Profile, Tenant};
 use crate::clock::{NEVER, UnixTime};
-use crate::encoding::base64url;
 use crate::refusal::{Code, Refusal};
 use crate::token::{Claims, Lifetime, VerifiedToken};
 use crate::trace::Trace;
@@ -16,10 +18,7 @@ use crate::trace::Trace;
 pub struct Identity {
     profile: Profile,
     lifetime: Lifetime,
-    token_id: String,
-    login_id: Option<String>,
-    provider_subject: Option<String>,
-    provider_session: Option<String>,
+    identifiers: Identifiers,
     basis: Basis,
 }
 
@@ -33,7 +32,25 @@ pub(super) struct Basis {
 pub(super) enum Ground {
     Key(Arc<Key>),
     Introspection,
-    Login,
+    /// With the keys that signed the login's newest tokens.
+    Login(Vec<Arc<Key>>),
+}
+
+/// What kind of token the claims are read as.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum TokenUse {
+    Access,
+    Id,
+}
+
+/// How much an identity holds of what came from the token, for the cache's accounts.
+#[derive(Clone, Copy, Default)]
+pub struct Footprint {
+    pub text_bytes: usize,
+    /// The strings that the identity keeps apart.
+    pub strings: usize,
+    /// At most this many values are in its attributes.
+    pub attribute_values: usize,
 }
 
 impl Basis {
@@ -47,11 +64,14 @@ impl Identity {
         tenant: Arc<Tenant>,
         keys: &Arc<KeySet>,
         token: &VerifiedToken,
+        token_use: TokenUse,
         mut basis: Basis,
         trace: &mut Trace,
     ) -> Result<Self, Refusal> {
-        let claims = token.claims();
         let settings = tenant.settings.clone();
+        let as_id_token = (token_use == TokenUse::Id)
+            .then(|| settings.preset.complete_id_token(token.claims().clone()));
+        let claims = as_id_token.as_ref().unwrap_or(token.claims());
         if settings.preset.quirk == Quirk::EntraDirectories {
             check_directory(&tenant, claims, trace)?;
         }
@@ -69,24 +89,18 @@ impl Identity {
                 });
             }
         }
-        let mapping = &settings.mapping;
-        // The two kinds of id are told apart, so that a `jti` cannot pose as another token's digest.
-        let token_id = match claims
-            .identifier(&mapping.token_id)
-            .filter(|_| !matches!(basis.ground, Ground::Login))
-        {
-            Some(id) => ["id:", &id].concat(),
-            None => format!("sha256:{}", base64url(token.digest())),
+        let reader = ClaimReader {
+            claims: completed.as_ref().unwrap_or(claims),
+            has_groups_from_graph: completed.is_some(),
+            trace,
         };
-        Ok(Self {
-            profile: Profile::read(tenant, completed.as_ref().unwrap_or(claims), trace)?,
-            lifetime: token.lifetime(),
-            token_id,
-            login_id: claims.identifier(&mapping.login_id).map(String::from),
-            provider_subject: claims.identifier(&["sub"]).map(String::from),
-            provider_session: claims.identifier(&["sid"]).map(String::from),
-            basis,
-        })
+        let profile = Profile::read_with(tenant, reader)?;
+        let mut identifiers = Identifiers::read(token, &profile.subject, &settings);
+        if matches!(basis.ground, Ground::Login(_)) {
+            // The login outlasts the token that its claims came in, so it does not go by that id.
+            identifiers.token_ids.clear();
+        }
+        Ok(Self { profile, lifetime: token.lifetime(), identifiers, basis })
     }
 
     pub fn profile(&self) -> &Profile {
@@ -97,55 +111,58 @@ impl Identity {
         &self.lifetime
     }
 
-    pub fn token_id(&self) -> &str {
-        &self.token_id
-    }
-
-    pub fn login_id(&self) -> Option<&str> {
-        self.login_id.as_deref()
-    }
-
-    /// The token's `sub`, which for some providers is not the subject.
-    pub fn provider_subject(&self) -> Option<&str> {
-        self.provider_subject.as_deref()
-    }
-
-    /// The token's `sid`, which for some providers is not the login's id.
-    pub fn provider_session(&self) -> Option<&str> {
-        self.provider_session.as_deref()
+    pub fn identifiers(&self) -> &Identifiers {
+        &self.identifiers
     }
 
     pub fn is_opaque(&self) -> bool {
         matches!(self.basis.ground, Ground::Introspection)
     }
 
-    /// The size of what came from the token, for the cache's accounts.
-    pub fn approximate_bytes(&self) -> usize {
-        const PER_STRING: usize = 24;
+    pub fn footprint(&self) -> Footprint {
         let profile = &self.profile;
-        let lists = [&profile.roles, &profile.groups, &profile.scopes]
-            .into_iter()
-            .flat_map(|names| names.iter());
-        let singles = [
-            &profile.client,
-            &profile.email,
-            &self.login_id,
-            &self.provider_subject,
-            &self.provider_session,
-        ]
-        .into_iter()
-        .flatten();
-        let singles = singles.chain([&profile.subject, &self.token_id]).map(String::as_str);
-        let attributes = profile.attributes.iter().map(|(_, value)| 2 * value.to_string().len());
-        lists.chain(singles).map(str::len).chain(attributes).map(|bytes| bytes + PER_STRING).sum()
+        let singles = profile.client.iter().chain(&profile.email).chain([&profile.subject]);
+        let attributes =
+            profile.attributes.iter().flat_map(|attribute| [&attribute.name, attribute.json()]);
+        let strings = profile.listed_names().chain(self.identifiers.all());
+        let mut footprint = Footprint::default();
+        for text in strings.chain(singles.map(String::as_str)).chain(attributes) {
+            footprint.text_bytes += text.len();
+            footprint.strings += 1;
+        }
+        for attribute in &profile.attributes {
+            footprint.attribute_values += 1 + attribute.json().matches(',').count();
+        }
+        footprint
     }
 
     /// Whether verifying the credential again at `now` would give this same identity.
     pub fn still_holds(&self, now: UnixTime) -> bool {
-        self.lifetime.includes(now)
-            && now < self.basis.recheck_at
-            && !matches!(&self.basis.ground, Ground::Key(key) if !key.is_trusted(now))
+        self.lifetime.includes(now) && self.basis_holds(now)
     }
+
+    /// The same, whether or not the credential has expired.
+    pub fn basis_holds(&self, now: UnixTime) -> bool {
+        let keys = match &self.basis.ground {
+            Ground::Key(key) => std::slice::from_ref(key),
+            Ground::Login(keys) => keys,
+            Ground::Introspection => &[],
+        };
+        now < self.basis.recheck_at && keys.iter().all(|key| key.is_trusted(now))
+    }
+}
+
+/// The claims as they would be had all the groups fitted.
+fn with_all_groups(claims: &Claims, groups: &[String]) -> Claims {
+    let mut elsewhere = claims.get("_claim_names").cloned().unwrap_or_default();
+    if let Some(names) = elsewhere.as_object_mut() {
+        names.remove("groups");
+    }
+    claims
+        .clone()
+        .with("groups", groups.into())
+        .with("_claim_names", elsewhere)
+        .with("hasgroups", Value::Null)
 }
 
 /// All of Entra's directories share their keys, so `tid` must name the one in the issuer.
@@ -161,8 +178,4 @@ fn check_directory(tenant: &Tenant, claims: &Claims, trace: &mut Trace) -> Resul
     } else {
         Err(Code::ClaimInvalid.because("the token's `tid` disagrees with its issuer"))
     }
-}
-
-fn is_guid(text: &str) -> bool {
-    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
 }

@@ -34,8 +34,8 @@ pub struct Introspection {
 }
 
 struct Introspected {
-    members: Map<String, Value>,
-    bytes: usize,
+    /// Kept as text, since a tree of JSON values takes many times the room.
+    json: Box<str>,
     stale_at: UnixTime,
 }
 
@@ -44,7 +44,7 @@ impl Introspection {
         let answers = Cache::builder()
             .max_capacity(limits::PROVIDER_CACHE_BYTES)
             .weigher(|_, answer: &Arc<Introspected>| {
-                u32::try_from(512 + answer.bytes * 4).unwrap_or(u32::MAX)
+                u32::try_from(512 + answer.json.len()).unwrap_or(u32::MAX)
             })
             .time_to_live(settings.cache);
         Self {
@@ -71,7 +71,8 @@ impl Introspection {
             trace.note("key", || format!("introspection failed: {cause}"));
             refusal.clone()
         })?;
-        let mut members = answer.members.clone();
+        let mut members: Map<String, Value> =
+            serde_json::from_str(&answer.json).unwrap_or_default();
         let active = members.get("active") == Some(&Value::Bool(true));
         trace.note("key", || {
             format!(
@@ -150,8 +151,7 @@ impl Introspection {
             return Err(answer.fault("the answer does not say whether the token is `active`"));
         }
         Ok(Introspected {
-            members,
-            bytes: answer.body.len(),
+            json: Value::Object(members).to_string().into(),
             stale_at: now + clock::seconds(self.settings.cache),
         })
     }

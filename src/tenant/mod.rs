@@ -1,12 +1,16 @@
 //! From a token to who is calling: issuer to tenant, keys, provider presets, claims to `Identity`.
 
+mod claim_reader;
 mod directory;
 mod graph;
+mod identifiers;
 mod identity;
 mod introspection;
 pub mod issuer;
 pub mod keys;
+mod mapping;
 mod named;
+mod names;
 mod open_template;
 pub mod preset;
 mod profile;
@@ -15,8 +19,10 @@ mod settings;
 
 pub use directory::Directory;
 pub use graph::{Graph, GraphSettings};
-pub use identity::Identity;
+pub use identifiers::Identifiers;
+pub use identity::{Identity, TokenUse};
 pub use introspection::{Introspection, IntrospectionSettings};
+pub use mapping::{ClaimMapping, RoleSources};
 pub use named::NamedTenant;
-pub use profile::{ClaimMapping, Profile, RoleSources};
+pub use profile::{Doubt, Fact, Profile};
 pub use settings::{Allowed, Tenant, TenantFilter, TenantSettings};

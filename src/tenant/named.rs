@@ -6,10 +6,10 @@ use url::Url;
 
 use super::identity::{Basis, Ground};
 use super::issuer::canonical;
-use super::keys::{KeySet, Metadata};
+use super::keys::{Key, KeySet, Metadata};
 use super::preset::Quirk;
 use super::provider::ProviderClient;
-use super::{Identity, Tenant};
+use super::{Identity, Tenant, TokenUse};
 use crate::clock::{NEVER, UnixTime};
 use crate::refusal::{Code, Refusal};
 use crate::token::{Claims, Jws, Lifetime};
@@ -60,12 +60,31 @@ impl NamedTenant {
         self.tenant.settings.id_rules.check_all_but_required(signed.claims, now)
     }
 
-    /// From claims that `verify` gave and the store kept sealed.
+    /// Whether a token says that it is from this tenant's issuer, and for it or its clients.
+    pub fn is_addressed_by(&self, claims: &Claims) -> bool {
+        claims.string("iss").is_some_and(|issuer| self.is_issuer(issuer))
+            && self.tenant.settings.id_rules.audience_fits(claims)
+    }
+
+    /// The key that signed a token which `verify` has passed, if it would still pass but for its age.
+    pub async fn key_of(&self, token: &str, now: UnixTime) -> Result<Arc<Key>, Refusal> {
+        let token = Jws::parse(token)?;
+        let claims = &token.unverified_claims;
+        let keys = claims.string("iss").and_then(|issuer| self.keys_of(issuer));
+        let keys = keys.filter(|_| self.is_addressed_by(claims));
+        let keys = keys.ok_or(
+            Code::AudienceMismatch.because("the login's token is for another issuer or API"),
+        )?;
+        Ok(keys.verify(token, now, || Ok(()), &mut Trace::off()).await?.key)
+    }
+
+    /// From claims that `verify` gave and the store kept sealed. It holds while `keys` are published.
     pub async fn identity_of_login(
         &self,
         claims: Claims,
         lifetime: Lifetime,
         id: &str,
+        keys: Vec<Arc<Key>>,
     ) -> Result<Identity, Refusal> {
         let settings = &self.tenant.settings;
         let token = settings.id_rules.check_stored(
@@ -73,15 +92,9 @@ impl NamedTenant {
             lifetime,
             id,
         )?;
-        let basis = Basis { ground: Ground::Login, recheck_at: NEVER };
-        Identity::establish(
-            self.tenant.clone(),
-            self.first_keys(),
-            &token,
-            basis,
-            &mut Trace::off(),
-        )
-        .await
+        let basis = Basis { ground: Ground::Login(keys), recheck_at: NEVER };
+        let (tenant, trace) = (self.tenant.clone(), &mut Trace::off());
+        Identity::establish(tenant, self.first_keys(), &token, TokenUse::Id, basis, trace).await
     }
 
     fn keys_of(&self, issuer: &str) -> Option<&Arc<KeySet>> {

@@ -63,7 +63,7 @@ pub enum Quirk {
     AdfsAccessTokenIssuer,
     /// Each audience has roles at `/resource_access/{audience}/roles`.
     RolesPerAudience,
-    /// Roles are the keys of an object.
+    /// Roles are the keys of an object, and each audience has its own.
     RolesAsKeys,
     TimesAsStrings,
     /// Without an `audience` parameter at login, the access token is opaque.
@@ -222,6 +222,12 @@ impl Preset {
                 _ => claims,
             }
         })
+    }
+
+    /// Where access tokens have what ID tokens and logout tokens call `sub`.
+    pub fn claim_for_sub(&self) -> &'static str {
+        let alias = self.id_token_aliases.iter().find(|(_, source)| *source == "sub");
+        alias.map_or("sub", |(name, _)| name)
     }
 
     pub fn named(name: &str) -> Option<&'static Self> {

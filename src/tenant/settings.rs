@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use super::claim_reader::{first_readable, single_value};
 use super::issuer::{IssuerPattern, is_template_value};
 use super::keys::{KeyPolicy, KeySource};
 use super::preset::Preset;
-use super::{ClaimMapping, Graph, Introspection};
-use crate::token::ClaimRules;
+use super::{ClaimMapping, Graph, Introspection, TokenUse};
+use crate::token::{ClaimRules, Claims};
 
 /// One `[tenants.NAME]` table, which a template makes into many tenants.
 pub struct TenantSettings {
@@ -30,6 +31,7 @@ pub struct TenantSettings {
 
 pub enum Allowed {
     NotATemplate,
+    /// Sorted.
     Listed(Vec<String>),
     Any,
 }
@@ -71,9 +73,43 @@ impl TenantSettings {
         let value = name.strip_prefix(&self.name).and_then(|rest| rest.strip_prefix('.'));
         match &self.allowed {
             Allowed::NotATemplate => name == self.name,
-            Allowed::Listed(values) => value.is_some_and(|value| values.iter().any(|v| v == value)),
+            Allowed::Listed(values) => value.is_some_and(|value| {
+                values.binary_search_by(|known| known.as_str().cmp(value)).is_ok()
+            }),
             Allowed::Any => value.is_some_and(is_template_value),
         }
+    }
+
+    /// Whether it takes tokens from every issuer that `earlier` did.
+    pub fn has_issuers_of(&self, earlier: &Self) -> bool {
+        earlier
+            .issuers
+            .iter()
+            .all(|(theirs, _)| self.issuers.iter().any(|(ours, _)| ours == theirs))
+    }
+
+    pub fn rules_for(&self, token_use: TokenUse) -> &ClaimRules {
+        match token_use {
+            TokenUse::Access => &self.rules,
+            TokenUse::Id => &self.id_rules,
+        }
+    }
+
+    /// Whether the subject is what the provider's logout tokens call `sub`.
+    pub fn subject_is_sub(&self) -> bool {
+        self.mapping.subject.first().is_some_and(|path| path.is(self.preset.claim_for_sub()))
+    }
+
+    /// What a logout ends beside the credential itself.
+    pub fn login_id_in(&self, claims: &Claims) -> Option<String> {
+        first_readable(&self.mapping.login_id, claims)
+    }
+
+    /// The subject that a logout token names. A later one of `claims.subject` does not count: the
+    /// user's other tokens may have the first, and the value may then be another user's.
+    pub fn subject_of_logout(&self, claims: &Claims) -> Option<String> {
+        let claims = self.preset.complete_id_token(claims.clone());
+        single_value(self.mapping.subject.first()?, &claims).ok()?
     }
 
     /// The name of the table that a tenant's name comes from.
@@ -101,6 +137,19 @@ impl TenantFilter {
     pub fn rank(&self, tenant: &Tenant) -> Option<usize> {
         let is_named = |name: &String| *name == tenant.name || *name == tenant.settings.name;
         self.0.as_ref().map_or(Some(0), |names| names.iter().position(is_named))
+    }
+
+    /// `None` if it admits every tenant.
+    pub fn names(&self) -> Option<&[String]> {
+        self.0.as_deref()
+    }
+
+    /// Whether it admits every tenant that `other` does.
+    pub fn includes(&self, other: &Self) -> bool {
+        let (Some(ours), Some(theirs)) = (&self.0, &other.0) else { return self.0.is_none() };
+        theirs
+            .iter()
+            .all(|name| ours.iter().any(|own| own == name || own == TenantSettings::table_of(name)))
     }
 
     pub fn admits_some_of(&self, table: &TenantSettings) -> bool {

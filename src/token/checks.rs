@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
-use super::{ClaimPath, Claims, SignedClaims, kind};
-use crate::clock::{self, NEVER, UnixTime};
+use super::{ClaimPath, Claims, NumericDate, SignedClaims, kind};
+use crate::clock::{self, UnixTime};
 use crate::encoding::{Digest, sha256};
 use crate::refusal::{Code, Refusal};
 use crate::trace::Trace;
@@ -33,12 +33,14 @@ pub struct ClaimRules {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Requirement {
     pub claims: Vec<ClaimPath>,
+    /// Sorted.
     pub values: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Lifetime {
     pub issued_at: Option<UnixTime>,
+    pub not_before: Option<UnixTime>,
     pub expires_at: UnixTime,
     /// With the clock skew: the token is accepted from this second...
     pub accepted_from: UnixTime,
@@ -46,14 +48,17 @@ pub struct Lifetime {
     pub refused_from: UnixTime,
 }
 
+/// Whether a token that has expired is refused.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Expiry {
+    Counts,
+    /// For what outlasts its token, such as a download, and for revoking that.
+    Waived,
+}
+
 impl VerifiedToken {
     pub fn claims(&self) -> &Claims {
         &self.claims
-    }
-
-    /// Lets a preset spell an ID token's claims as its access tokens do.
-    pub fn respelt(self, respell: impl FnOnce(Claims) -> Claims) -> Self {
-        Self { claims: respell(self.claims), ..self }
     }
 
     pub fn lifetime(&self) -> Lifetime {
@@ -66,6 +71,11 @@ impl VerifiedToken {
 }
 
 impl Lifetime {
+    /// When the token counts as issued, for revocations.
+    pub fn starts_at(&self) -> Option<UnixTime> {
+        self.issued_at.or(self.not_before)
+    }
+
     pub fn includes(&self, now: UnixTime) -> bool {
         (self.accepted_from..self.refused_from).contains(&now)
     }
@@ -76,12 +86,13 @@ impl ClaimRules {
     pub fn check(
         &self,
         signed: SignedClaims,
+        expiry: Expiry,
         now: UnixTime,
         trace: &mut Trace,
     ) -> Result<VerifiedToken, Refusal> {
         let SignedClaims { claims, header_type, digest } = signed;
         let kind = self.check_kind(header_type.as_deref(), &claims, trace);
-        let lifetime = self.check_lifetime(&claims, now, trace);
+        let lifetime = self.check_lifetime(&claims, expiry, now, trace);
         let audience = self.check_audience(&claims, trace);
         let required = self.check_required(&claims, trace);
         let lifetime = kind.and(lifetime)?;
@@ -108,8 +119,12 @@ impl ClaimRules {
         signed: SignedClaims,
         now: UnixTime,
     ) -> Result<(Claims, Lifetime), Refusal> {
-        let token =
-            Self { require: Vec::new(), ..self.clone() }.check(signed, now, &mut Trace::off())?;
+        let token = Self { require: Vec::new(), ..self.clone() }.check(
+            signed,
+            Expiry::Counts,
+            now,
+            &mut Trace::off(),
+        )?;
         Ok((token.claims, token.lifetime))
     }
 
@@ -139,7 +154,7 @@ impl ClaimRules {
             let Some(claim) = requirement.claim_in(claims) else { continue };
             let holds = requirement.holds(claims);
             trace
-                .check(claim.as_ref(), holds, || (one_of(&requirement.values), claims.show(claim)));
+                .check(claim.as_str(), holds, || (one_of(&requirement.values), claim.show(claims)));
             if !holds {
                 let detail = format!("the token's `{claim}` lacks the value that is required");
                 outcome = outcome.and(Err(Code::ClaimInvalid.because(detail)));
@@ -168,7 +183,7 @@ impl ClaimRules {
     ) -> Result<(), Refusal> {
         let required = || self.require.iter().flat_map(|requirement| &requirement.claims);
         let is_required =
-            |name: &str| self.takes_id_tokens || required().any(|claim| claim.as_ref() == name);
+            |name: &str| self.takes_id_tokens || required().any(|claim| claim.as_str() == name);
         let objection = kind::objection(header_type, claims, is_required);
         trace.check("kind", objection.is_none(), || {
             ("a bearer token".into(), objection.unwrap_or("no mark of another kind").into())
@@ -179,10 +194,11 @@ impl ClaimRules {
     pub(super) fn check_lifetime(
         &self,
         claims: &Claims,
+        expiry: Expiry,
         now: UnixTime,
         trace: &mut Trace,
     ) -> Result<Lifetime, Refusal> {
-        let expires_at = self.check_expiry(claims, now, trace);
+        let expires_at = self.check_expiry(claims, expiry, now, trace);
         let not_before = self.check_start("nbf", claims, now, trace);
         let issued_at = self.check_start("iat", claims, now, trace);
         let (expires_at, not_before, issued_at) = (expires_at?, not_before?, issued_at?);
@@ -202,6 +218,7 @@ impl ClaimRules {
         }
         Ok(Lifetime {
             issued_at,
+            not_before,
             expires_at,
             accepted_from: not_before.max(issued_at).unwrap_or(0) - self.clock_skew,
             refused_from: expires_at + self.clock_skew,
@@ -211,6 +228,7 @@ impl ClaimRules {
     fn check_expiry(
         &self,
         claims: &Claims,
+        expiry: Expiry,
         now: UnixTime,
         trace: &mut Trace,
     ) -> Result<UnixTime, Refusal> {
@@ -218,7 +236,7 @@ impl ClaimRules {
         let outcome = match claims.get("exp").map(|value| self.time(value)) {
             None => Err(Code::ClaimInvalid.because("the token has no `exp`")),
             Some(None) => Err(Code::ClaimInvalid.because("the token's `exp` is not a time")),
-            Some(Some(time)) if time > earliest => Ok(time),
+            Some(Some(time)) if time > earliest || expiry == Expiry::Waived => Ok(time),
             Some(Some(time)) => Err(Code::TokenExpired
                 .because(format!("the token expired at {}", clock::rfc3339(time)))),
         };
@@ -252,27 +270,30 @@ impl ClaimRules {
     }
 
     fn time(&self, value: &Value) -> Option<UnixTime> {
-        let seconds = match value {
+        self.date(value).map(|date| date.time)
+    }
+
+    fn date(&self, value: &Value) -> Option<NumericDate> {
+        NumericDate::read(match value {
             Value::String(text) if self.times_may_be_strings => text.parse().ok()?,
             other => other.as_f64()?,
-        };
-        seconds.is_finite().then(|| (seconds as i64).clamp(0, NEVER))
+        })
     }
 
     fn show_time(&self, claims: &Claims, name: &str) -> String {
-        let time = claims.get(name).and_then(|value| self.time(value));
-        time.map_or_else(|| claims.show(name), clock::rfc3339)
+        let date = claims.get(name).and_then(|value| self.date(value));
+        date.map_or_else(|| claims.show(name), |date| date.to_string())
     }
 }
 
 impl Requirement {
     fn claim_in(&self, claims: &Claims) -> Option<&ClaimPath> {
-        self.claims.iter().find(|path| claims.get(path).is_some()).or(self.claims.first())
+        self.claims.iter().find(|path| path.is_in(claims)).or(self.claims.first())
     }
 
     fn holds(&self, claims: &Claims) -> bool {
-        let mut found = self.claim_in(claims).into_iter().flat_map(|path| claims.list(path));
-        found.any(|found| self.values.iter().any(|value| *value == found))
+        let mut found = self.claim_in(claims).into_iter().flat_map(|path| path.texts(claims));
+        found.any(|found| self.values.binary_search(&found).is_ok())
     }
 }
 

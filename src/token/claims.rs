@@ -20,10 +20,6 @@ struct Member {
     value: Value,
 }
 
-/// A claim's name, or a JSON Pointer if it starts with `/`.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct ClaimPath(String);
-
 impl Claims {
     pub fn new(members: Map<String, Value>) -> Self {
         Self(members.into_iter().map(|(name, value)| Member::new(name.into(), value)).collect())
@@ -39,16 +35,12 @@ impl Claims {
     }
 
     /// `null` counts as absent.
-    pub fn get(&self, path: impl AsRef<str>) -> Option<&Value> {
-        let path = path.as_ref();
-        let value = match path.strip_prefix('/') {
-            Some(pointer) => {
-                let (first, rest) = pointer.split_at(pointer.find('/').unwrap_or(pointer.len()));
-                self.member(&first.replace("~1", "/").replace("~0", "~"))?.pointer(rest)
-            }
-            None => self.member(path),
-        };
-        value.filter(|value| !value.is_null())
+    pub fn get(&self, name: &str) -> Option<&Value> {
+        self.member(name).filter(|value| !value.is_null())
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|member| member.name.as_str())
     }
 
     fn member(&self, name: &str) -> Option<&Value> {
@@ -57,31 +49,27 @@ impl Claims {
         found.map(|member| &member.value)
     }
 
-    pub fn string(&self, path: impl AsRef<str>) -> Option<&str> {
-        self.get(path)?.as_str()
+    pub fn string(&self, name: &str) -> Option<&str> {
+        self.get(name)?.as_str()
     }
 
-    /// The first of `paths` that holds an identifier: a non-empty string or a whole number.
-    pub fn identifier(&self, paths: &[impl AsRef<str>]) -> Option<Cow<'_, str>> {
-        paths.iter().find_map(|path| match self.get(path)? {
-            Value::String(text) if !text.is_empty() => Some(text.into()),
-            Value::Number(number) if !number.is_f64() => Some(number.to_string().into()),
-            _ => None,
-        })
+    /// The first of `names` that holds an identifier.
+    pub fn identifier(&self, names: &[&str]) -> Option<Cow<'_, str>> {
+        names.iter().find_map(|name| identifier(self.get(name)?))
     }
 
     /// The claim as a list of texts, whether it is an array or a single value.
-    pub fn list(&self, path: impl AsRef<str>) -> impl Iterator<Item = Cow<'_, str>> {
-        self.get(path).into_iter().flat_map(texts)
+    pub fn list(&self, name: &str) -> impl Iterator<Item = Cow<'_, str>> + use<'_> {
+        self.get(name).into_iter().flat_map(texts)
     }
 
-    pub fn items(&self, path: impl AsRef<str>) -> &[Value] {
-        self.get(path).map_or(&[], items)
+    pub fn items(&self, name: &str) -> &[Value] {
+        self.get(name).map_or(&[], items)
     }
 
     /// The claim as JSON, for people to read.
-    pub fn show(&self, path: impl AsRef<str>) -> String {
-        self.get(path).map_or_else(|| "nothing".to_owned(), Value::to_string)
+    pub fn show(&self, name: &str) -> String {
+        self.get(name).map_or_else(|| "nothing".to_owned(), Value::to_string)
     }
 }
 
@@ -127,34 +115,16 @@ pub fn texts(value: &Value) -> impl Iterator<Item = Cow<'_, str>> {
     })
 }
 
-fn items(value: &Value) -> &[Value] {
+/// The value as an identifier: a non-empty string or a whole number.
+pub fn identifier(value: &Value) -> Option<Cow<'_, str>> {
+    match value {
+        Value::String(text) if !text.is_empty() => Some(text.into()),
+        Value::Number(number) if !number.is_f64() => Some(number.to_string().into()),
+        _ => None,
+    }
+}
+
+/// An array's items, or the value itself.
+pub fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
-}
-
-impl ClaimPath {
-    pub fn new(path: impl Into<String>) -> Self {
-        Self(path.into())
-    }
-
-    pub fn is(&self, name: &str) -> bool {
-        self.0.strip_prefix('/').unwrap_or(&self.0) == name
-    }
-
-    /// The pointer through these members, whatever characters their names hold.
-    pub fn through(members: &[&str]) -> Self {
-        let escape = |member: &&str| format!("/{}", member.replace('~', "~0").replace('/', "~1"));
-        Self(members.iter().map(escape).collect())
-    }
-}
-
-impl AsRef<str> for ClaimPath {
-    fn as_ref(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Display for ClaimPath {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(&self.0)
-    }
 }

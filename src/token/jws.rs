@@ -88,9 +88,12 @@ impl SignedClaims {
 
     /// The provider's own answer about an opaque token stands in for a signature.
     pub fn introspected(token: &str, answer: Claims) -> Self {
-        // A provider may take other spellings of a token, and those must be revoked with it.
-        let digest = sha256(token.trim_end_matches('=').to_ascii_lowercase().as_bytes());
-        Self { claims: answer, header_type: None, digest }
+        Self { claims: answer, header_type: None, digest: Self::digest_of_opaque(token) }
+    }
+
+    /// A provider may take other spellings of a token, and those must be revoked with it.
+    pub fn digest_of_opaque(token: &str) -> Digest {
+        sha256(token.trim_end_matches('=').to_ascii_lowercase().as_bytes())
     }
 }
 

@@ -1,6 +1,6 @@
 //! The checks on a logout token (OpenID Connect Back-Channel Logout 1.0, section 2.6).
 
-use super::{ClaimRules, Claims, SignedClaims, kind};
+use super::{ClaimRules, Claims, Expiry, SignedClaims, kind};
 use crate::clock::UnixTime;
 use crate::refusal::{Code, Refusal};
 use crate::trace::Trace;
@@ -23,7 +23,7 @@ impl LogoutToken {
         if header_type.is_some_and(|found| !kind::is_media_type(&found, &["logout+jwt", "jwt"])) {
             return Err(invalid("the `typ` in the token's header is not logout+jwt"));
         }
-        let lifetime = rules.check_lifetime(&claims, now, &mut Trace::off())?;
+        let lifetime = rules.check_lifetime(&claims, Expiry::Counts, now, &mut Trace::off())?;
         rules.check_audience(&claims, &mut Trace::off())?;
         if !claims.get("events").is_some_and(|events| events[EVENT].is_object()) {
             return Err(invalid(

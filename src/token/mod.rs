@@ -2,17 +2,21 @@
 
 mod algorithm;
 mod checks;
+mod claim_path;
 mod claims;
 mod jws;
 mod key;
 mod kind;
 mod logout;
 mod signing;
+mod time;
 
 pub use algorithm::{Algorithm, Curve};
-pub use checks::{ClaimRules, Lifetime, Requirement, VerifiedToken};
-pub use claims::{ClaimPath, Claims, texts};
+pub use checks::{ClaimRules, Expiry, Lifetime, Requirement, VerifiedToken};
+pub use claim_path::{ClaimPath, Presence, json_in, resembles_json};
+pub use claims::{Claims, identifier, items, texts};
 pub use jws::{Jws, SignedClaims};
 pub use key::{KeyMaterial, VerifyingKey};
 pub use logout::LogoutToken;
 pub use signing::{SigningAlgorithm, SigningKey};
+pub use time::NumericDate;

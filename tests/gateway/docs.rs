@@ -61,7 +61,11 @@ fn site_for(example: &str) -> Site {
             .replace("/var/run/secrets/kubernetes.io/serviceaccount/", "")
             .replace("ca.crt", "ca.pem"),
     );
-    std::fs::create_dir(site.path("policies")).unwrap();
+    // As `claimgate init` writes it.
+    site.write(
+        "policies/a.cedar",
+        if example.contains("[routes.api]") { "permit (principal, action, resource);" } else { "" },
+    );
     site
 }
 
@@ -73,7 +77,7 @@ async fn every_example_loads() {
     for (path, page) in pages() {
         for policy in blocks(&page, "cedar") {
             sample.write("policies/a.cedar", policy);
-            sample.run(&["check", "--offline"]).await.exited(0);
+            sample.run(&["check", "--offline", "--strict"]).await.exited(0);
         }
         for example in blocks(&page, "toml") {
             let finished = if example.starts_with("[[case]]") {
@@ -81,7 +85,7 @@ async fn every_example_loads() {
                 sample.write("policies/tests/a.toml", &example);
                 sample.run(&["policy", "test"]).await
             } else {
-                site_for(&example).run(&["check", "--offline"]).await
+                site_for(&example).run(&["check", "--offline", "--strict"]).await
             };
             assert_eq!(
                 finished.status,

@@ -136,7 +136,7 @@ async fn a_disk_that_takes_no_more_gives_503_and_never_a_false_200() {
 
     let mut acknowledged = Vec::new();
     // First the disk fills up part way, and then it takes no write at all.
-    for bytes in [400_000, 0] {
+    for bytes in [50_000, 0] {
         limit(bytes);
         let failed = loop {
             let token = world.token(json!({}));
@@ -147,7 +147,11 @@ async fn a_disk_that_takes_no_more_gives_503_and_never_a_false_200() {
                 reply => break (reply.refused("store_unavailable"), token).1,
             }
         };
-        world.allows(&failed).await;
+        // What reached the log and not the file is in force all the same: a 503 promises nothing.
+        if bytes == 0 {
+            world.allows(&failed).await;
+        }
+        world.allows(&world.token(json!({}))).await;
     }
     assert_eq!(world.gateway.exchange("billing", &world.token(json!({})), &[]).await.status, 503);
     assert_eq!(world.log_in(&Browser::new(), "").await.status, 503);
@@ -169,8 +173,8 @@ async fn a_store_that_is_damaged_inside_stops_the_start_and_stays() {
         world.gateway.call("POST", "/_auth/logout", &world.token(json!({}))).await.ok();
     }
     world.gateway.kill().await;
-    // Closing the last connection moves the log into the file.
-    assert_eq!(world.site.count_rows("revocations"), 200);
+    // Each token is revoked by its id and by its digest.
+    assert_eq!(world.site.count_rows("revocations"), 2 * 200);
     let whole = std::fs::read(world.site.path("data/claimgate.db")).unwrap();
     for damaged in [
         whole[..whole.len() / 2].to_vec(),
@@ -278,7 +282,7 @@ async fn what_has_run_out_is_swept_and_nothing_else() {
             now() + 3600,
             now() + 7200
         )),
-        2
+        3
     );
 
     let store = rusqlite::Connection::open(world.site.path("data/claimgate.db")).unwrap();
@@ -290,11 +294,11 @@ async fn what_has_run_out_is_swept_and_nothing_else() {
         (
             world.site.count_rows("revocations"),
             world.site.count_rows("records WHERE kind = 'grant'"),
-        ) == (2, 0)
+        ) == (3, 0)
     })
     .await;
     eventually("memory's sweep", async || {
-        world.gateway.metric("claimgate_revocations ").await == 2.0
+        world.gateway.metric("claimgate_revocations ").await == 3.0
     })
     .await;
     world.refuses(&token, "token_revoked").await;

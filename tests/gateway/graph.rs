@@ -161,3 +161,47 @@ async fn roles_and_attributes_that_read_the_groups_claim_are_unknown_too() {
         world.refuses(&overage(&world, json!({})), "forbidden").await;
     }
 }
+
+#[tokio::test]
+async fn graphs_ids_cannot_answer_a_rule_on_a_groups_name() {
+    const ID: &str = "11111111-1111-1111-1111-111111111111";
+    for (forbidden, code) in
+        [("Contractors", "groups_unresolved"), (ID, "forbidden"), (&ID.replace('1', "2"), "")]
+    {
+        let stage = Stage::new().await;
+        stage.provider.server.json("/token", json!({ "access_token": "for-graph" }));
+        stage.provider.server.json(MEMBER_OF, page(&[ID]));
+        let forbid =
+            format!("forbid (principal in Group::\"acme:{forbidden}\", action, resource);");
+        stage
+            .site
+            .write("policies/a.cedar", format!("permit (principal, action, resource); {forbid}"));
+        let world =
+            stage.start(&format!("{TENANT}provider = \"entra\"\n{GRAPH}\n{BY_POLICY}")).await;
+        assert_eq!(
+            world.gateway.get("/", &overage(&world, json!({}))).await.code(),
+            code,
+            "{forbidden}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_apps_token_without_idtyp_is_looked_up_as_a_service_principal() {
+    let world = entra(GRAPH).await;
+    let server = &world.provider.server;
+    for app in ["app", "odd-app"] {
+        server
+            .json(&format!("/v1.0/servicePrincipals/{app}/transitiveMemberOf"), page(&["g-last"]));
+    }
+    world.allows(&overage(&world, json!({ "oid": "app", "sub": "app" }))).await;
+    assert!(server.seen().iter().all(|seen| !seen.target.contains("/users/")));
+    world.allows(&overage(&world, json!({ "oid": "odd-app" }))).await;
+}
+
+#[tokio::test]
+async fn an_entry_that_graph_does_not_describe_leaves_the_groups_unknown() {
+    let world = entra(GRAPH).await;
+    world.provider.server.json(MEMBER_OF, json!({ "value": [{ "id": "banned" }] }));
+    world.refuses_at("/group", &overage(&world, json!({})), "groups_unresolved").await;
+}

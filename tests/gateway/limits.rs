@@ -156,7 +156,7 @@ async fn logging_out_in_a_loop_does_not_fill_the_store() {
     for batch in 0..110 {
         join_all((0..10).map(|n| log_out(batch * 10 + n))).await;
     }
-    assert_eq!(world.site.count_rows("revocations"), 2 * 1000 + 1);
+    assert_eq!(world.site.count_rows("revocations"), 3 * 1000 + 1);
     world.allows(&world.token(json!({ "sub": "bob" }))).await;
 }
 

@@ -3,7 +3,10 @@
 
 mod support;
 
+mod bounds;
+mod bypasses;
 mod cache;
+mod claims;
 mod commands;
 mod cookies;
 mod decisions;
@@ -17,6 +20,7 @@ mod issuers;
 mod key_sets;
 mod limits;
 mod login;
+mod model;
 mod oauth;
 mod opaque_tokens;
 mod operation;
@@ -24,14 +28,18 @@ mod paths;
 mod presets;
 mod protocols;
 mod proxy;
+mod readings;
 mod real_provider;
+mod rechecks;
 mod refresh;
 mod replicas;
 mod revocation;
 mod settings;
 mod signing_keys;
 mod soak;
+mod store_faults;
 mod stored_formats;
 mod streams;
+mod upgrade;
 mod upstreams;
 mod verification;

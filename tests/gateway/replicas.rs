@@ -104,7 +104,7 @@ async fn replicas_write_back_what_an_empty_or_older_redis_has_lost() {
         }
         let has_keys = || redis.ask::<bool>(&["EXISTS", "claimgate:record:signing_keys:keyring"]);
         eventually(loss, async || {
-            redis.ask::<usize>(&["HLEN", "claimgate:revocations"]) == revoked.len() + 1
+            redis.ask::<usize>(&["HLEN", "claimgate:revocations"]) == 2 * revoked.len() + 1
                 && has_keys()
         })
         .await;
@@ -241,7 +241,7 @@ async fn sentinel_leads_to_the_new_master_after_a_failover() {
     other.comes_to(&after, "token_revoked").await;
     other.comes_to(&before, "token_revoked").await;
     eventually("both in the new master", async || {
-        replica.ask::<usize>(&["HLEN", "claimgate:revocations"]) == 3
+        replica.ask::<usize>(&["HLEN", "claimgate:revocations"]) == 2 * 2 + 1
     })
     .await;
 }

@@ -32,7 +32,8 @@ async fn redis_keeps_the_contract() {
 async fn contract(location: &Location) {
     let open = async |access| open(location, access).await.unwrap();
     assert_eq!(everything_in(&*open(Access::ReadOnly).await).await, []);
-    let (one, other) = (open(Access::ReadWrite).await, open(Access::ReadWrite).await);
+    assert!(super::open(location, Access::Write).await.is_err());
+    let (one, other) = (open(Access::Create).await, open(Access::Create).await);
     revocations_spread_and_only_widen(&*one, &*other).await;
     records_are_replaced_only_as_expected(&*one, &*other).await;
     one_of_many_writers_wins(&*one, &*other).await;

@@ -5,7 +5,7 @@ mod contract;
 mod redis;
 mod sqlite;
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -22,6 +22,9 @@ pub const FORMAT_VERSION: i64 = 1;
 
 #[async_trait]
 pub trait Store: Send + Sync {
+    /// Whether a gateway has made the store.
+    async fn exists(&self) -> Result<bool, StoreError>;
+
     /// Returns once the revocations would survive a crash.
     async fn append(&self, revocations: &[Revocation]) -> Result<(), StoreError>;
     /// Applies all that was appended, by any process, since the last call.
@@ -50,7 +53,10 @@ pub enum Location {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
-    ReadWrite,
+    /// A gateway's. It makes the store if there is none, and writes back what the store loses.
+    Create,
+    /// A command's. The store must exist, since what goes into a new one reaches no gateway.
+    Write,
     /// Creates and changes nothing. A store that does not exist yet reads as empty.
     ReadOnly,
 }
@@ -86,10 +92,18 @@ pub enum Expect<'a> {
 pub struct StoreError(String);
 
 pub async fn open(location: &Location, access: Access) -> Result<Arc<dyn Store>, StoreError> {
-    match location {
-        Location::Sqlite(path) => Ok(Arc::new(sqlite::Sqlite::open(path, access)?)),
-        Location::Redis(settings) => Ok(Arc::new(redis::Redis::new(settings, access))),
+    let store: Arc<dyn Store> = match location {
+        Location::Sqlite(path) => Arc::new(sqlite::Sqlite::open(path, access)?),
+        Location::Redis(settings) => Arc::new(redis::Redis::new(settings, access)),
+    };
+    match access {
+        Access::Write if !store.exists().await? => return Err(StoreError::missing(location)),
+        Access::Create if !store.exists().await? => {
+            tracing::info!(store = location.to_string(), "made a new, empty store")
+        }
+        _ => {}
     }
+    Ok(store)
 }
 
 /// Warnings about how the store's server is set up.
@@ -97,6 +111,26 @@ pub async fn review(location: &Location) -> Result<Vec<String>, StoreError> {
     match location {
         Location::Sqlite(_) => Ok(Vec::new()),
         Location::Redis(settings) => redis::Redis::new(settings, Access::ReadOnly).review().await,
+    }
+}
+
+/// It names no password.
+impl Display for Location {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Sqlite(path) => {
+                std::path::absolute(path).as_ref().unwrap_or(path).display().fmt(out)
+            }
+            Self::Redis(settings) => {
+                let database = settings.url.path().trim_end_matches('/');
+                write!(
+                    out,
+                    "{}{database}, under the prefix {:?}",
+                    settings.place(),
+                    settings.prefix
+                )
+            }
+        }
     }
 }
 
@@ -129,6 +163,13 @@ impl StoreError {
 
     pub fn at(place: impl Display, cause: impl Display) -> Self {
         Self(format!("{place}: {cause}"))
+    }
+
+    pub fn missing(location: &Location) -> Self {
+        Self::at(
+            location,
+            "there is no store, and only `claimgate serve` makes one; run this with the settings file that the gateway uses",
+        )
     }
 
     pub fn newer_format(place: impl Display, found: impl Display) -> Self {

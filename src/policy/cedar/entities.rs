@@ -9,9 +9,11 @@ use cedar_policy::{
     RestrictedExpression as Expression,
 };
 use foldhash::HashSet;
+use http::Method;
 use percent_encoding::percent_decode_str;
 
 use super::Vocabulary;
+use super::group::PolicyGroup;
 use super::reads::Read;
 use crate::encoding::{Digest, sha256_of_parts};
 use crate::policy::Question;
@@ -20,6 +22,7 @@ use crate::token::texts;
 
 /// What the settings and the policies name. Nothing else about a caller can change a decision.
 pub struct Names {
+    parameters: BTreeSet<String>,
     attributes: BTreeSet<String>,
     roles: HashSet<String>,
     groups: HashSet<String>,
@@ -44,16 +47,29 @@ pub type Failure = Box<dyn Error + Send + Sync>;
 impl Names {
     pub fn new<'a>(
         vocabulary: &Vocabulary,
-        mentions: impl Iterator<Item = &'a (String, String)> + Clone,
+        groups: impl Iterator<Item = &'a PolicyGroup> + Clone,
     ) -> Self {
+        let mentions =
+            groups.clone().flat_map(|group| &group.policies).flat_map(|policy| &policy.mentions);
         let of_kind = |wanted| {
             mentions.clone().filter(|(kind, _)| kind == wanted).map(|(_, id)| id.clone()).collect()
         };
+        let attributes = if groups.clone().any(|group| group.reads.all_attributes) {
+            vocabulary.attributes.clone()
+        } else {
+            groups.flat_map(|group| group.reads.attributes.iter().cloned()).collect()
+        };
         Self {
-            attributes: vocabulary.attributes.clone(),
+            parameters: vocabulary.parameters.clone(),
+            attributes,
             roles: of_kind("Role"),
             groups: of_kind("Group"),
         }
+    }
+
+    /// How many attributes each caller's entity has.
+    pub fn attribute_count(&self) -> usize {
+        self.attributes.len()
     }
 
     /// Callers with the same digest get the same answer from every policy that is not personal.
@@ -96,8 +112,8 @@ impl Names {
             .chain(self.groups_of(caller).map(|group| uid(Kind::Group, group)))
             .collect();
         let attributes = self.attributes.iter().map(|name| {
-            let values = caller.attribute(name).into_iter().flat_map(texts);
-            (name.clone(), Expression::new_set(values.map(string)))
+            let value = caller.attribute(name).unwrap_or_default();
+            (name.clone(), Expression::new_set(texts(&value).map(string)))
         });
         let members = [
             ("tenant", string(&tenant.name)),
@@ -114,32 +130,43 @@ impl Names {
             Entities::from_entities([Entity::new(uid.clone(), members, parents)?], None)?;
         Ok(Principal { uid, entities })
     }
-}
 
-/// Holds only what the route's policies read.
-pub fn context(reads: &BTreeSet<Read>, question: Question<'_, '_>) -> Result<Context, Failure> {
-    let (mut members, mut parameters) = (Vec::new(), Vec::new());
-    for read in reads {
-        match read {
-            // Decoded, so that `%40` is no way around a policy on `@`.
-            Read::Path => members.push((
-                "path".to_owned(),
-                string(percent_decode_str(question.path).decode_utf8_lossy()),
-            )),
-            Read::Host => members.push(("host".to_owned(), string(question.host))),
-            Read::Ip => {
-                members.push(("ip".to_owned(), Expression::new_ip(question.ip.to_string())))
-            }
-            Read::Parameter(name) => {
-                parameters.push((
-                    name.clone(),
-                    string(question.route.pattern.parameter(name, question.path)),
-                ));
+    /// Holds only what the route's policies read.
+    pub fn context<'a>(
+        &self,
+        reads: impl Iterator<Item = &'a Read>,
+        question: Question<'_, '_>,
+    ) -> Result<Context, Failure> {
+        let (mut members, mut parameters) = (Vec::new(), BTreeSet::new());
+        for read in reads {
+            match read {
+                // Decoded, so that `%40` is no way around a policy on `@`.
+                Read::Path => members.push((
+                    "path".to_owned(),
+                    string(percent_decode_str(question.path).decode_utf8_lossy()),
+                )),
+                Read::Host => members.push(("host".to_owned(), string(question.host))),
+                Read::Ip => {
+                    members.push(("ip".to_owned(), Expression::new_ip(question.ip.to_string())))
+                }
+                Read::Parameter(name) => parameters.extend([name]),
+                Read::AllParameters => parameters.extend(&self.parameters),
             }
         }
+        let with_value = |name: &String| {
+            (name.clone(), string(question.route.pattern.parameter(name, question.path)))
+        };
+        members.push((
+            "params".to_owned(),
+            Expression::new_record(parameters.into_iter().map(with_value))?,
+        ));
+        Ok(Context::from_pairs(members)?)
     }
-    members.push(("params".to_owned(), Expression::new_record(parameters)?));
-    Ok(Context::from_pairs(members)?)
+}
+
+/// HEAD shows what GET would, so it needs no policies of its own and escapes none of GET's.
+pub fn action(method: &Method) -> EntityUid {
+    uid(Kind::Action, if method == Method::HEAD { "GET" } else { method.as_str() })
 }
 
 #[expect(clippy::expect_used, reason = "the names are constants")]

@@ -5,133 +5,199 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use cedar_policy::{
-    EntityUid, Policy, PolicyId, PolicySet, ResourceConstraint, ValidationMode, Validator,
+    EntityUid, Policy, PolicySet, PrincipalConstraint, ResourceConstraint, ValidationMode,
+    Validator, pst,
 };
 
+use super::absent::keep_absent_values_apart;
+use super::depth::Depth;
 use super::entities::Names;
-use super::reads::{Read, Reads};
+use super::group::{Actions, Loaded, PolicyGroup};
+use super::reads::{Dependencies, Read};
 use super::slice::Common;
+use super::source::policy_places;
 use super::{Slice, Vocabulary};
 use crate::diagnostic::{Diagnostic, Place};
-use crate::limits;
 use crate::text_file::TextFile;
 
+/// All policies, sorted by the route that they are for.
 pub struct Policies {
-    by_route: HashMap<String, Vec<Arc<Loaded>>>,
-    for_all_routes: Vec<Arc<Loaded>>,
+    by_route: HashMap<String, Arc<PolicyGroup>>,
     common: Arc<Common>,
     pub warnings: Vec<Diagnostic>,
 }
 
-pub struct Loaded {
-    pub(super) policy: Policy,
-    pub(super) reads: Reads,
-    pub place: Place,
-    /// The entities that it names, each as its type and its id.
-    pub mentions: Vec<(String, String)>,
+/// The policies of the files that have been read so far.
+struct Loader<'a> {
+    vocabulary: &'a Vocabulary,
+    by_route: HashMap<String, PolicyGroup>,
+    for_all_routes: PolicyGroup,
+    warnings: Vec<Diagnostic>,
 }
 
 impl Policies {
     pub fn load(files: &[TextFile], vocabulary: &Vocabulary) -> Result<Self, Diagnostic> {
-        let mut all = Vec::new();
-        let mut warnings = Vec::new();
+        let mut loader = Loader {
+            vocabulary,
+            by_route: HashMap::new(),
+            for_all_routes: PolicyGroup::default(),
+            warnings: Vec::new(),
+        };
         if let Some(first) = files.first() {
             let schema =
                 vocabulary.schema().map_err(|cause| Place::file(&first.path).fault(cause))?;
             let validator = Validator::new(schema);
             for file in files {
-                let set = parse(file)?;
-                warnings.extend(validate(&set, file, &validator)?);
-                for (policy, place) in with_places(&set, file) {
-                    all.push(Arc::new(Loaded::new(policy, all.len(), place, vocabulary)?));
-                }
+                let depths = Depth::of_each(file)?;
+                let deepest = depths.iter().copied().max().unwrap_or_default();
+                deepest.with_parser_stack(|| loader.add_file(file, &depths, &validator))?;
             }
         }
-        let common = Arc::new(Common::new(Names::new(
-            vocabulary,
-            all.iter().flat_map(|loaded| &loaded.mentions),
-        )));
-        let mut policies =
-            Self { by_route: HashMap::new(), for_all_routes: Vec::new(), common, warnings };
-        for loaded in all {
-            match loaded.policy.resource_constraint() {
-                ResourceConstraint::Eq(route)
-                | ResourceConstraint::In(route)
-                | ResourceConstraint::IsIn(_, route) => {
-                    policies
-                        .by_route
-                        .entry(route.id().unescaped().to_owned())
-                        .or_default()
-                        .push(loaded);
-                }
-                ResourceConstraint::Any | ResourceConstraint::Is(_) => {
-                    policies.for_all_routes.push(loaded)
-                }
-            }
-        }
-        Ok(policies)
+        let Loader { by_route, for_all_routes, warnings, .. } = loader;
+        let names = Names::new(vocabulary, by_route.values().chain([&for_all_routes]));
+        Ok(Self {
+            by_route: by_route.into_iter().map(|(route, group)| (route, Arc::new(group))).collect(),
+            common: Arc::new(Common::new(names, for_all_routes)),
+            warnings,
+        })
     }
 
     /// The policies that can apply to one route. Cedar's time grows with the number it is given.
-    pub fn slice(&self, route: &str) -> Result<Slice, String> {
-        let own = self.by_route.get(route).into_iter().flatten();
-        Slice::new(route, own.chain(&self.for_all_routes).cloned().collect(), self.common.clone())
+    pub fn slice(&self, route: &str) -> Slice {
+        Slice::new(
+            route,
+            self.by_route.get(route).cloned().unwrap_or_default(),
+            self.common.clone(),
+        )
     }
 
     pub fn read_the_address(&self) -> bool {
-        self.iter().any(|loaded| loaded.reads.context.contains(&Read::Ip))
+        self.groups().any(|group| group.reads.context.contains(&Read::Ip))
     }
 
-    /// Whether any caller's Cedar entity will be kept with it.
-    pub fn keep_entities(&self) -> bool {
-        self.iter().any(|loaded| loaded.reads.is_worth_keeping_entities())
+    /// If callers' Cedar entities will be kept with them, how many attributes each has.
+    pub fn kept_entity_attributes(&self) -> Option<usize> {
+        let are_kept = self.groups().any(|group| group.reads.is_worth_keeping_entities());
+        are_kept.then(|| self.common.names.attribute_count())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Loaded> {
-        self.by_route.values().flatten().chain(&self.for_all_routes).map(AsRef::as_ref)
+        self.groups().flat_map(|group| &group.policies)
+    }
+
+    /// Each parameter that a policy for this very route reads, with the policy's place.
+    pub fn parameters_read_for(&self, route: &str) -> impl Iterator<Item = (&str, &Place)> {
+        let own = self.by_route.get(route).into_iter().flat_map(|group| &group.policies);
+        own.flat_map(|policy| {
+            policy.dependencies.reads.context.iter().filter_map(move |read| match read {
+                Read::Parameter(name) => Some((name.as_str(), &policy.place)),
+                _ => None,
+            })
+        })
+    }
+
+    fn groups(&self) -> impl Iterator<Item = &PolicyGroup> {
+        self.by_route.values().map(AsRef::as_ref).chain([&self.common.for_all_routes])
     }
 }
 
-impl Loaded {
-    fn new(
-        policy: &Policy,
-        number: usize,
-        place: Place,
-        vocabulary: &Vocabulary,
-    ) -> Result<Self, Diagnostic> {
+impl Loader<'_> {
+    fn add_file(
+        &mut self,
+        file: &TextFile,
+        depths: &[Depth],
+        validator: &Validator,
+    ) -> Result<(), Diagnostic> {
+        let set = parse(file)?;
+        self.warnings.extend(validate(&set, file, validator)?);
+        // Cedar numbers a file's policies in order.
+        let number =
+            |policy: &Policy| policy.id().to_string().strip_prefix("policy")?.parse::<usize>().ok();
+        let mut policies: Vec<_> = set.policies().collect();
+        policies.sort_by_cached_key(|policy| number(policy));
+        let (places, deepest) =
+            (policy_places(file), depths.iter().copied().max().unwrap_or_default());
+        for (index, policy) in policies.into_iter().enumerate() {
+            let place = places.get(index).cloned().unwrap_or_else(|| Place::file(&file.path));
+            self.add(policy, &place, depths.get(index).copied().unwrap_or(deepest))?;
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, policy: &Policy, place: &Place, depth: Depth) -> Result<(), Diagnostic> {
+        let unusable = |cause: &dyn std::fmt::Display| {
+            place.fault(format!("the policy cannot be used: {cause}"))
+        };
         let name = |uid: &EntityUid| (uid.type_name().to_string(), uid.id().unescaped().to_owned());
         let mentions: Vec<_> = policy.entity_literals().iter().map(name).collect();
-        for (_, route) in mentions.iter().filter(|(kind, _)| kind == "Route") {
-            if vocabulary.other_routes.contains(route) {
-                return Err(place
-                    .fault(format!("the route `{route}` does not consult policies, so this one would never apply"))
-                    .help("set the route's `allow` to \"policy\""));
-            }
-            if !vocabulary.policy_routes.contains(route) {
-                return Err(place
-                    .fault(format!("there is no route `{route}`"))
-                    .suggest(route, &vocabulary.policy_routes));
-            }
-        }
-        let names_action =
-            |method: &str| mentions.iter().any(|(kind, id)| kind == "Action" && id == method);
-        if names_action("HEAD") && !names_action("GET") {
-            return Err(place
-                .fault("a HEAD request is decided as a GET, so this would never apply")
-                .help("name Action::\"GET\""));
-        }
-        let reads = Reads::of(policy, vocabulary);
-        Ok(Self {
-            policy: policy.new_id(PolicyId::new(number.to_string())),
-            reads,
-            place,
+        check_mentions(&mentions, place, self.vocabulary)?;
+
+        let tree = policy.to_pst().map_err(|error| unusable(&error))?;
+        let mut clauses = tree.body().clauses().clone();
+        let loaded = Loaded {
+            place: place.clone(),
             mentions,
-        })
+            effect: policy.effect(),
+            actions: Actions::of(policy),
+            is_unconditional: policy.principal_constraint() == PrincipalConstraint::Any
+                && clauses.is_empty(),
+            dependencies: Dependencies::of(policy, &clauses, self.vocabulary),
+        };
+        let rewritten =
+            keep_absent_values_apart(&mut clauses).then(|| with_clauses(&tree, clauses));
+        let rewritten = rewritten.transpose().map_err(|error| unusable(&error))?;
+
+        let group = match policy.resource_constraint() {
+            ResourceConstraint::Eq(route)
+            | ResourceConstraint::In(route)
+            | ResourceConstraint::IsIn(_, route) => {
+                self.by_route.entry(route.id().unescaped().to_owned()).or_default()
+            }
+            ResourceConstraint::Any | ResourceConstraint::Is(_) => &mut self.for_all_routes,
+        };
+        group
+            .add(rewritten.as_ref().unwrap_or(policy), loaded, depth)
+            .map_err(|cause| unusable(&cause))
     }
+}
+
+fn with_clauses(policy: &pst::Policy, clauses: Vec<pst::Clause>) -> Result<Policy, String> {
+    let body =
+        policy.body().clone().try_with_clauses(clauses).map_err(|error| error.to_string())?;
+    let policy = pst::StaticPolicy::try_from(body).map_err(|error| error.to_string())?;
+    Policy::from_pst(pst::Policy::Static(policy)).map_err(|error| error.to_string())
+}
+
+fn check_mentions(
+    mentions: &[(String, String)],
+    place: &Place,
+    vocabulary: &Vocabulary,
+) -> Result<(), Diagnostic> {
+    for (_, route) in mentions.iter().filter(|(kind, _)| kind == "Route") {
+        if vocabulary.other_routes.contains(route) {
+            return Err(place
+                .fault(format!(
+                    "the route `{route}` does not consult policies, so this one would never apply"
+                ))
+                .help("set the route's `allow` to \"policy\""));
+        }
+        if !vocabulary.policy_routes.contains(route) {
+            return Err(place
+                .fault(format!("there is no route `{route}`"))
+                .suggest(route, &vocabulary.policy_routes));
+        }
+    }
+    let names_action =
+        |method: &str| mentions.iter().any(|(kind, id)| kind == "Action" && id == method);
+    if names_action("HEAD") && !names_action("GET") {
+        return Err(place
+            .fault("a HEAD request is decided as a GET, so this would never apply")
+            .help("name Action::\"GET\""));
+    }
+    Ok(())
 }
 
 fn parse(file: &TextFile) -> Result<PolicySet, Diagnostic> {
-    check_nesting(file)?;
     let set = PolicySet::from_str(&file.text).map_err(|errors| describe(&errors, file))?;
     if set.templates().next().is_some() {
         return Err(Place::file(&file.path)
@@ -152,65 +218,6 @@ fn validate(
         Some(error) => Err(describe(error, file)),
         None => Ok(result.validation_warnings().map(|warning| describe(warning, file)).collect()),
     }
-}
-
-/// Cedar numbers a file's policies in order, and does not tell where each starts.
-fn with_places<'a>(set: &'a PolicySet, file: &TextFile) -> Vec<(&'a Policy, Place)> {
-    let mut starts = Vec::new();
-    let mut inside_policy = false;
-    for (offset, byte) in code_bytes(&file.text).filter(|(_, byte)| !byte.is_ascii_whitespace()) {
-        if !inside_policy {
-            starts.push(offset);
-        }
-        inside_policy = byte != b';';
-    }
-    let number =
-        |policy: &Policy| policy.id().to_string().strip_prefix("policy")?.parse::<usize>().ok();
-    let mut policies: Vec<_> = set.policies().collect();
-    policies.sort_by_cached_key(|policy| number(policy));
-    let place = |index: usize| {
-        starts.get(index).map_or_else(|| Place::file(&file.path), |start| file.place(*start))
-    };
-    policies.into_iter().enumerate().map(|(index, policy)| (policy, place(index))).collect()
-}
-
-fn check_nesting(file: &TextFile) -> Result<(), Diagnostic> {
-    let mut depth = 0_usize;
-    for (offset, byte) in code_bytes(&file.text) {
-        match byte {
-            b'(' | b'[' | b'{' => depth += 1,
-            b')' | b']' | b'}' => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-        if depth > limits::POLICY_NESTING {
-            return Err(file
-                .place(offset)
-                .fault(format!("brackets nest deeper than {}", limits::POLICY_NESTING)));
-        }
-    }
-    Ok(())
-}
-
-/// The bytes outside comments and strings, with their offsets.
-fn code_bytes(text: &str) -> impl Iterator<Item = (usize, u8)> {
-    let mut bytes = text.bytes().enumerate().peekable();
-    std::iter::from_fn(move || {
-        loop {
-            match bytes.next()? {
-                (_, b'/') if bytes.peek().is_some_and(|(_, next)| *next == b'/') => {
-                    bytes.find(|(_, byte)| *byte == b'\n');
-                }
-                (_, b'"') => {
-                    while let Some((_, byte)) = bytes.next().filter(|(_, byte)| *byte != b'"') {
-                        if byte == b'\\' {
-                            bytes.next();
-                        }
-                    }
-                }
-                code => return Some(code),
-            }
-        }
-    })
 }
 
 fn describe(error: &dyn miette::Diagnostic, file: &TextFile) -> Diagnostic {

@@ -1,10 +1,15 @@
 //! Cedar policies: validated against a schema made from the settings, sliced by route, evaluated.
 
+mod absent;
+mod depth;
 mod entities;
+mod expression;
+mod group;
 mod load;
 mod reads;
 mod schema;
 mod slice;
+mod source;
 
 pub use load::Policies;
 pub use schema::Vocabulary;

@@ -1,107 +1,259 @@
-//! What a policy reads of the request and of the caller. A remembered decision is keyed on that.
+//! What a policy reads of the request and of the caller. A remembered decision is keyed on that, and
+//! it tells whether something that a token leaves unknown could change the policy's answer.
 
 use std::collections::BTreeSet;
 
-use cedar_policy::Policy;
-use serde_json::Value;
+use cedar_policy::pst::{BinaryOp, Clause, Expr, Literal, UnaryOp, Var};
+use cedar_policy::{Policy, PrincipalConstraint};
 
 use super::Vocabulary;
+use super::expression::{children, literals, member_chain};
+use crate::tenant::{Doubt, Fact, Profile};
 
-/// The attributes that many callers have in common, like their roles and groups.
-const COMMON_ATTRIBUTES: [&str; 4] = ["tenant", "client", "scopes", "email_verified"];
-
+/// What some policies need in order to be evaluated.
 #[derive(Clone, Default)]
 pub struct Reads {
     pub context: BTreeSet<Read>,
-    /// It may tell apart callers who agree in memberships and common attributes.
+    /// It may tell apart callers who agree in tenant, client, scopes, `email_verified` and memberships.
     pub is_personal: bool,
-    pub attributes: bool,
+    pub attributes: BTreeSet<String>,
+    /// It uses the principal or its attributes as a whole, so it may read anything of them.
+    pub all_attributes: bool,
 }
 
+/// A part of a request's context.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Read {
     Path,
     Host,
     Ip,
     Parameter(String),
+    AllParameters,
+}
+
+/// What one policy reads, and how its answer depends on each fact about the caller.
+#[derive(Default)]
+pub struct Dependencies {
+    pub reads: Reads,
+    facts: Vec<(Fact, Influence)>,
+}
+
+/// What learning of a further group, role or value can do to an expression.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Influence {
+    MakesTrue,
+    MakesFalse,
+    Either,
 }
 
 impl Reads {
-    /// Any use of a variable that is not plainly one of its members counts as reading all of it.
-    pub fn of(policy: &Policy, vocabulary: &Vocabulary) -> Self {
-        let names_a_user =
-            policy.entity_literals().iter().any(|uid| uid.type_name().basename() == "User");
-        let mut reads = Self { is_personal: names_a_user, ..Self::default() };
-        match policy.to_json() {
-            Ok(json) => reads.collect(&json["conditions"], vocabulary),
-            Err(_) => ["context", "principal"]
-                .iter()
-                .for_each(|variable| reads.note(&[variable], vocabulary)),
-        }
-        reads
-    }
-
     /// Otherwise one caller is evaluated too seldom for that.
     pub fn is_worth_keeping_entities(&self) -> bool {
         self.is_personal || !self.context.is_empty()
     }
 
-    pub fn add(mut self, other: &Self) -> Self {
+    pub fn add(&mut self, other: &Self) {
         self.context.extend(other.context.iter().cloned());
-        Self {
-            is_personal: self.is_personal || other.is_personal,
-            attributes: self.attributes || other.attributes,
-            ..self
+        self.attributes.extend(other.attributes.iter().cloned());
+        self.is_personal |= other.is_personal;
+        self.all_attributes |= other.all_attributes;
+    }
+}
+
+impl Dependencies {
+    pub fn of(policy: &Policy, clauses: &[Clause], vocabulary: &Vocabulary) -> Self {
+        let mut found = Self::default();
+        found.reads.is_personal =
+            policy.entity_literals().iter().any(|uid| uid.type_name().basename() == "User");
+        if let PrincipalConstraint::In(parent) | PrincipalConstraint::IsIn(_, parent) =
+            policy.principal_constraint()
+        {
+            found.note_membership(
+                parent.type_name().basename(),
+                parent.id().unescaped(),
+                Influence::MakesTrue,
+            );
+        }
+        for clause in clauses {
+            match clause {
+                Clause::When(condition) => {
+                    found.collect(condition, Influence::MakesTrue, vocabulary)
+                }
+                Clause::Unless(condition) => {
+                    found.collect(condition, Influence::MakesFalse, vocabulary)
+                }
+            }
+        }
+        found
+    }
+
+    /// Whether what is not known of the caller could have this influence on the policy.
+    pub fn could_be_swayed(&self, caller: &Profile, towards: Influence, doubt: Doubt) -> bool {
+        let could_sway = |(fact, influence): &(Fact, Influence)| {
+            influence.includes(towards) && caller.leaves_open(fact, doubt)
+        };
+        self.reads.all_attributes && !caller.is_known_whole() || self.facts.iter().any(could_sway)
+    }
+
+    fn collect(&mut self, expression: &Expr, influence: Influence, vocabulary: &Vocabulary) {
+        use BinaryOp::{And, Contains, ContainsAll, ContainsAny, In, Or};
+        if let Some(chain) = member_chain(expression) {
+            return self.note(&chain, None, influence, vocabulary);
+        }
+        match expression {
+            Expr::Literal(literal) => self.note_entity(literal, Influence::Either),
+            Expr::UnaryOp { op: UnaryOp::Not, expr } => {
+                self.collect(expr, influence.reversed(), vocabulary)
+            }
+            Expr::BinaryOp { op: And | Or, left, right } => {
+                self.collect(left, influence, vocabulary);
+                self.collect(right, influence, vocabulary);
+            }
+            Expr::BinaryOp { op: In, left, right }
+                if is_principal(left) && literals(right).is_some() =>
+            {
+                for entity in literals(right).unwrap_or_default() {
+                    self.note_entity(entity, influence);
+                }
+            }
+            Expr::BinaryOp {
+                op: Contains | ContainsAll | ContainsAny,
+                left: set,
+                right: wanted,
+            }
+            | Expr::BinaryOp { op: ContainsAny, left: wanted, right: set }
+                if is_callers_set(set) =>
+            {
+                self.note_search(set, wanted, influence, vocabulary);
+            }
+            Expr::HasAttr { expr, attrs } if member_chain(expr).is_some() => {
+                let mut chain = member_chain(expr).unwrap_or_default();
+                // Each step must be there for the next to be asked about.
+                for name in attrs {
+                    chain.push(name);
+                    self.note(&chain, None, Influence::Either, vocabulary);
+                }
+            }
+            other => self.collect_children(other, vocabulary),
         }
     }
 
-    fn collect(&mut self, expression: &Value, vocabulary: &Vocabulary) {
-        if let Some(chain) = member_chain(expression) {
-            return self.note(&chain, vocabulary);
-        }
-        let membership = expression
-            .get("in")
-            .filter(|test| member_chain(&test["left"]).is_some_and(|chain| chain == ["principal"]));
-        match (membership.and_then(|test| test.get("right")), expression) {
-            (Some(group), Value::Object(only))
-                if only.len() == 1 && group.get("Value").is_some() => {}
-            (_, Value::Array(items)) => {
-                items.iter().for_each(|item| self.collect(item, vocabulary))
+    fn collect_children(&mut self, expression: &Expr, vocabulary: &Vocabulary) {
+        use BinaryOp::{Contains, Eq, In, NotEq};
+        let Some(children) = children(expression) else {
+            self.note(&["context"], None, Influence::Either, vocabulary);
+            return self.note(&["principal"], None, Influence::Either, vocabulary);
+        };
+        // These look at who the principal is, and hand nothing of it on.
+        let only_identifies = matches!(
+            expression,
+            Expr::BinaryOp { op: Eq | NotEq | In | Contains, .. } | Expr::Is { .. }
+        );
+        for child in children {
+            if only_identifies && is_principal(child) {
+                self.reads.is_personal = true;
+            } else {
+                self.collect(child, Influence::Either, vocabulary);
             }
-            (_, Value::Object(members)) => {
-                members.values().for_each(|member| self.collect(member, vocabulary))
+        }
+    }
+
+    /// For a search of the caller's scopes or of an attribute.
+    fn note_search(
+        &mut self,
+        set: &Expr,
+        wanted: &Expr,
+        influence: Influence,
+        vocabulary: &Vocabulary,
+    ) {
+        let chain = member_chain(set).unwrap_or_default();
+        let Some(values) = literals(wanted) else {
+            self.note(&chain, None, influence, vocabulary);
+            return self.collect(wanted, Influence::Either, vocabulary);
+        };
+        // The set must be there to evaluate, even if nothing is looked for in it.
+        if let ["principal", "attributes", name] = chain[..] {
+            self.reads.attributes.insert(name.to_owned());
+        }
+        for value in values {
+            let text = if let Literal::String(text) = value { Some(text.as_str()) } else { None };
+            self.note(&chain, text, influence, vocabulary);
+        }
+    }
+
+    fn note(
+        &mut self,
+        chain: &[&str],
+        wanted: Option<&str>,
+        influence: Influence,
+        vocabulary: &Vocabulary,
+    ) {
+        let (reads, wanted) = (&mut self.reads, wanted.map(String::from));
+        match *chain {
+            ["context", "path"] => reads.context.extend([Read::Path]),
+            ["context", "host"] => reads.context.extend([Read::Host]),
+            ["context", "ip"] => reads.context.extend([Read::Ip]),
+            ["context", "params", name] if vocabulary.parameters.contains(name) => {
+                reads.context.insert(Read::Parameter(name.to_owned()));
+            }
+            ["context", "params"] => reads.context.extend([Read::AllParameters]),
+            ["context"] => {
+                reads.context.extend([Read::Path, Read::Host, Read::Ip, Read::AllParameters])
+            }
+            ["principal", "client"] => self.facts.push((Fact::Client, Influence::Either)),
+            ["principal", "email_verified"] => self.facts.push((Fact::EmailVerified, influence)),
+            ["principal", "scopes"] => self.facts.push((Fact::Scope(wanted), influence)),
+            ["principal", "subject"] => reads.is_personal = true,
+            ["principal", "email"] => {
+                reads.is_personal = true;
+                self.facts.push((Fact::Email, Influence::Either));
+            }
+            ["principal", "attributes", name] if vocabulary.attributes.contains(name) => {
+                reads.is_personal = true;
+                reads.attributes.insert(name.to_owned());
+                self.facts.push((Fact::Attribute(name.to_owned(), wanted), influence));
+            }
+            ["principal"] | ["principal", "attributes"] => {
+                (reads.is_personal, reads.all_attributes) = (true, true)
             }
             _ => {}
         }
     }
 
-    fn note(&mut self, chain: &[&str], vocabulary: &Vocabulary) {
-        match chain {
-            ["context", "path"] => self.context.extend([Read::Path]),
-            ["context", "host"] => self.context.extend([Read::Host]),
-            ["context", "ip"] => self.context.extend([Read::Ip]),
-            ["context", "params", name] => {
-                self.context.extend([Read::Parameter((*name).to_owned())])
-            }
-            ["context", ..] => {
-                self.context.extend([Read::Path, Read::Host, Read::Ip]);
-                self.context.extend(vocabulary.parameters.iter().cloned().map(Read::Parameter));
-            }
-            ["principal", name] if COMMON_ATTRIBUTES.contains(name) => {}
-            ["principal", "subject" | "email"] => self.is_personal = true,
-            ["principal", ..] => (self.is_personal, self.attributes) = (true, true),
+    fn note_entity(&mut self, literal: &Literal, influence: Influence) {
+        if let Literal::EntityUID(entity) = literal {
+            self.note_membership(&entity.ty.to_string(), &entity.eid, influence);
+        }
+    }
+
+    fn note_membership(&mut self, kind: &str, id: &str, influence: Influence) {
+        match kind {
+            "Group" => self.facts.push((Fact::InGroup(id.to_owned()), influence)),
+            "Role" => self.facts.push((Fact::HasRole(id.to_owned()), influence)),
             _ => {}
         }
     }
 }
 
-/// `["context", "params", "org"]` for `context.params.org`.
-fn member_chain(expression: &Value) -> Option<Vec<&str>> {
-    if let Some(variable) = expression.get("Var").and_then(Value::as_str) {
-        return Some(vec![variable]);
+impl Influence {
+    fn reversed(self) -> Self {
+        match self {
+            Self::MakesTrue => Self::MakesFalse,
+            Self::MakesFalse => Self::MakesTrue,
+            Self::Either => Self::Either,
+        }
     }
-    let access = expression.get(".")?;
-    let mut chain = member_chain(access.get("left")?)?;
-    chain.push(access.get("attr")?.as_str()?);
-    Some(chain)
+
+    fn includes(self, other: Self) -> bool {
+        self == other || self == Self::Either
+    }
+}
+
+fn is_principal(expression: &Expr) -> bool {
+    matches!(expression, Expr::Var(Var::Principal))
+}
+
+fn is_callers_set(expression: &Expr) -> bool {
+    let chain = member_chain(expression).unwrap_or_default();
+    matches!(chain[..], ["principal", "scopes"] | ["principal", "attributes", _])
 }

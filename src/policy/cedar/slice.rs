@@ -1,40 +1,35 @@
-//! One route's policies, and their evaluation.
+//! One route's policies, and the decision that they give.
 
 use std::borrow::Cow;
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::{Arc, OnceLock};
 
-use cedar_policy::{
-    ActionConstraint, AuthorizationError, Authorizer, Decision, Effect, EntityUid, PolicyId,
-    PolicySet, Request, Response,
-};
+use cedar_policy::{Effect, EntityUid, Request};
 use http::Method;
 use quick_cache::sync::Cache;
 
 use super::entities::{self, Failure, Kind, Names, Principal};
-use super::load::Loaded;
-use super::reads::{Read, Reads};
+use super::group::{Failed, Loaded, PolicyGroup};
+use super::reads::{Influence, Read};
 use crate::encoding::{Digest, sha256_of_parts};
 use crate::limits;
 use crate::memo::Memo;
 use crate::policy::Question;
 use crate::policy::allow::groups_unresolved;
 use crate::refusal::{Code, Refusal};
-use crate::tenant::Profile;
+use crate::tenant::{Doubt, Profile};
 use crate::trace::Trace;
 
-static AUTHORIZER: LazyLock<Authorizer> = LazyLock::new(Authorizer::new);
-
+/// The policies that can apply to one route: its own, and those for every route.
 pub struct Slice {
     resource: EntityUid,
-    policies: Vec<Arc<Loaded>>,
-    set: PolicySet,
-    reads: Reads,
+    own: Arc<PolicyGroup>,
     common: Arc<Common>,
 }
 
 /// What all slices share.
 pub struct Common {
-    names: Names,
+    pub(super) names: Names,
+    pub(super) for_all_routes: PolicyGroup,
     /// By the request and the caller's likeness, so that a new user seldom needs an evaluation.
     verdicts: Cache<(VerdictKey, Digest), Verdict>,
 }
@@ -49,39 +44,48 @@ pub struct Remembered {
 /// The route, the method, and a digest of the context that the policies read, if they read any.
 type VerdictKey = (usize, Method, Option<Digest>);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Verdict {
     Permitted,
     Forbidden,
     NotPermitted,
-    DependsOnUnknownGroups,
+    DependsOnUnknownClaims,
     Failed,
 }
 
 impl Common {
-    pub(super) fn new(names: Names) -> Self {
-        Self { names, verdicts: Cache::new(limits::SHARED_DECISIONS) }
+    pub(super) fn new(names: Names, for_all_routes: PolicyGroup) -> Self {
+        Self { names, for_all_routes, verdicts: Cache::new(limits::SHARED_DECISIONS) }
     }
 }
 
 impl Slice {
-    pub(super) fn new(
-        route: &str,
-        policies: Vec<Arc<Loaded>>,
-        common: Arc<Common>,
-    ) -> Result<Self, String> {
-        let set = PolicySet::from_policies(policies.iter().map(|loaded| loaded.policy.clone()));
-        Ok(Self {
-            resource: entities::uid(Kind::Route, route),
-            set: set.map_err(|error| error.to_string())?,
-            reads: policies.iter().fold(Reads::default(), |all, loaded| all.add(&loaded.reads)),
-            policies,
-            common,
-        })
+    pub(super) fn new(route: &str, own: Arc<PolicyGroup>, common: Arc<Common>) -> Self {
+        Self { resource: entities::uid(Kind::Route, route), own, common }
     }
 
     pub fn has_permit(&self) -> bool {
-        self.policies.iter().any(|loaded| loaded.policy.effect() == Effect::Permit)
+        self.groups().any(|group| !group.permitted.are_none())
+    }
+
+    pub fn may_permit(&self, method: &Method) -> bool {
+        let action = entities::action(method);
+        self.groups().any(|group| group.permitted.contain(&action))
+    }
+
+    /// Whether one permit gives the method to every caller. A `forbid` may still take it away.
+    pub fn permits_all_callers(&self, method: &Method) -> bool {
+        let action = entities::action(method);
+        self.groups().any(|group| group.permitted_to_all.contain(&action))
+    }
+
+    pub fn has_forbid(&self) -> bool {
+        self.groups().any(|group| group.has_forbid)
+    }
+
+    /// Whether the route has no policies but those that treat all routes alike.
+    pub fn is_common(&self) -> bool {
+        self.own.policies.is_empty() && !self.common.for_all_routes.names_routes
     }
 
     pub(in crate::policy) fn judge(
@@ -101,7 +105,7 @@ impl Slice {
             Verdict::Permitted => Ok(()),
             Verdict::Forbidden => Err(Code::Forbidden.because("a policy forbids the request")),
             Verdict::NotPermitted => Err(Code::Forbidden.because("no policy permits the request")),
-            Verdict::DependsOnUnknownGroups => Err(groups_unresolved()),
+            Verdict::DependsOnUnknownClaims => Err(groups_unresolved()),
             Verdict::Failed => Err(Code::Forbidden.because("a policy could not be evaluated")),
         }
     }
@@ -114,7 +118,8 @@ impl Slice {
         remembered: &Remembered,
         trace: &mut Trace,
     ) -> Verdict {
-        let is_shared = !self.reads.is_personal && !caller.groups_unresolved && !trace.is_on();
+        let is_personal = self.groups().any(|group| group.reads.is_personal);
+        let is_shared = !is_personal && caller.is_known_whole() && !trace.is_on();
         let shared_key = is_shared.then(|| (key.clone(), self.common.names.likeness(caller)));
         if let Some(verdict) = shared_key.as_ref().and_then(|key| self.common.verdicts.get(key)) {
             return verdict;
@@ -134,16 +139,16 @@ impl Slice {
     }
 
     fn context_digest(&self, question: Question<'_, '_>) -> Option<Digest> {
-        if self.reads.context.is_empty() {
+        if self.groups().all(|group| group.reads.context.is_empty()) {
             return None;
         }
         let value = |read: &Read| match read {
-            Read::Path => Cow::from(question.path),
+            Read::Path | Read::AllParameters => Cow::from(question.path),
             Read::Host => question.host.into(),
             Read::Ip => question.ip.to_string().into(),
             Read::Parameter(name) => question.route.pattern.parameter(name, question.path),
         };
-        let values: Vec<_> = self.reads.context.iter().map(value).collect();
+        let values: Vec<_> = self.context_reads().map(value).collect();
         Some(sha256_of_parts(values.iter().map(|value| value.as_bytes())))
     }
 
@@ -155,8 +160,8 @@ impl Slice {
         trace: &mut Trace,
     ) -> Result<Verdict, Failure> {
         let passing = OnceLock::new();
-        let place =
-            if self.reads.is_worth_keeping_entities() { &remembered.principal } else { &passing };
+        let keeps_entity = self.groups().any(|group| group.reads.is_worth_keeping_entities());
+        let place = if keeps_entity { &remembered.principal } else { &passing };
         let principal = match place.get() {
             Some(principal) => principal,
             None => {
@@ -164,10 +169,8 @@ impl Slice {
                 place.get_or_init(|| built)
             }
         };
-        // HEAD shows what GET would, so it needs no policies of its own and escapes none of GET's.
-        let method = if question.method == Method::HEAD { &Method::GET } else { question.method };
-        let action = entities::uid(Kind::Action, method.as_str());
-        let context = entities::context(&self.reads.context, question)?;
+        let action = entities::action(question.method);
+        let context = self.common.names.context(self.context_reads(), question)?;
         let request = Request::new(
             principal.uid.clone(),
             action.clone(),
@@ -175,95 +178,94 @@ impl Slice {
             context,
             None,
         )?;
-        let response = AUTHORIZER.is_authorized(&request, &self.set, &principal.entities);
 
-        // Cedar skips a policy that fails, even a `forbid`.
-        if let Some(AuthorizationError::PolicyEvaluationError(error)) =
-            response.diagnostics().errors().next()
-        {
-            let policy = self.loaded(error.policy_id()).map(|loaded| loaded.place.to_string());
-            let error = error.inner().to_string();
-            trace.note("policy", || {
-                format!("{} failed, which denies: {error:?}", policy.as_deref().unwrap_or_default())
-            });
-            tracing::warn!(policy, error, "a policy failed, so the request is denied");
-            return Ok(Verdict::Failed);
+        let mut holding = Vec::new();
+        for group in self.groups() {
+            match group.evaluate(&request, &principal.entities) {
+                Ok(policies) => holding.extend(policies),
+                Err(failed) => return Ok(report_failure(&failed, trace)),
+            }
         }
-        Ok(self.conclude(&response, &action, caller, trace))
+        let (forbids, permits): (Vec<_>, Vec<_>) =
+            holding.into_iter().partition(|policy| policy.effect == Effect::Forbid);
+        let (verdict, deciding) = match (forbids.is_empty(), permits.is_empty()) {
+            (false, _) => (Verdict::Forbidden, forbids),
+            (true, false) => (Verdict::Permitted, permits),
+            (true, true) => (Verdict::NotPermitted, Vec::new()),
+        };
+        if let Some(policy) = self.could_overturn(verdict, &deciding, &action, caller) {
+            trace.note("policy", || {
+                format!("{} depends on groups or other claims that are not known", policy.place)
+            });
+            return Ok(Verdict::DependsOnUnknownClaims);
+        }
+        self.note(verdict, &deciding, trace);
+        Ok(verdict)
     }
 
-    fn conclude(
-        &self,
-        response: &Response,
+    /// A policy through which what is not known of the caller could change the verdict.
+    fn could_overturn<'a>(
+        &'a self,
+        verdict: Verdict,
+        deciding: &[&'a Loaded],
         action: &EntityUid,
         caller: &Profile,
-        trace: &mut Trace,
-    ) -> Verdict {
-        let allowed = response.decision() == Decision::Allow;
-        let deciding = || response.diagnostics().reason().filter_map(|id| self.loaded(id));
-        if caller.groups_unresolved {
-            // Only a policy that no further group could sway may decide.
-            let settled = deciding().any(|loaded| !is_swayed(loaded, caller));
-            let mut swayed = self
-                .policies
-                .iter()
-                .filter(|loaded| covers(loaded, action) && is_swayed(loaded, caller));
-            let could_overturn = |loaded: &&Arc<Loaded>| {
-                !settled || allowed && loaded.policy.effect() == Effect::Forbid
-            };
-            if let Some(loaded) = swayed.find(could_overturn) {
-                trace.note("policy", || {
-                    format!("{} depends on groups that are not known", loaded.place)
-                });
-                return Verdict::DependsOnUnknownGroups;
-            }
+    ) -> Option<&'a Loaded> {
+        if caller.is_known_whole() {
+            return None;
         }
-        if trace.is_on() {
-            for loaded in deciding() {
-                trace.note("policy", || {
-                    format!(
-                        "{} by {}",
-                        if allowed { "permitted" } else { "forbidden" },
-                        loaded.place
-                    )
-                });
-            }
+        // A name that may be an unsplit list is reason to hold back a yes, and no more than that.
+        let doubt =
+            if verdict == Verdict::Permitted { Doubt::AlsoUnsplit } else { Doubt::Unreadable };
+        let could = |policy: &Loaded, influence| {
+            policy.dependencies.could_be_swayed(caller, influence, doubt)
+        };
+        if !deciding.is_empty()
+            && deciding.iter().all(|policy| could(policy, Influence::MakesFalse))
+        {
+            return deciding.first().copied();
         }
-        if allowed {
-            return Verdict::Permitted;
-        }
-        if deciding().next().is_some() {
-            return Verdict::Forbidden;
-        }
-        trace.note("policy", || {
-            let places: Vec<_> =
-                self.policies.iter().map(|loaded| loaded.place.to_string()).collect();
-            format!(
-                "no policy permits it; the route's are: {}",
-                if places.is_empty() { "none".into() } else { places.join(", ") }
-            )
-        });
-        Verdict::NotPermitted
-    }
-
-    fn loaded(&self, id: &PolicyId) -> Option<&Loaded> {
-        self.policies.iter().find(|loaded| loaded.policy.id() == id).map(AsRef::as_ref)
-    }
-}
-
-fn is_swayed(loaded: &Loaded, caller: &Profile) -> bool {
-    loaded.reads.attributes && caller.might_gain_attribute()
-        || loaded.mentions.iter().any(|(kind, id)| match kind.as_str() {
-            "Group" => caller.might_join_group(id),
-            "Role" => caller.might_gain_role(id),
-            _ => false,
+        let matters = |policy: &Loaded| match verdict {
+            Verdict::Permitted => policy.effect == Effect::Forbid,
+            Verdict::Forbidden => false,
+            _ => true,
+        };
+        self.policies().find(|policy| {
+            matters(policy) && policy.actions.contain(action) && could(policy, Influence::MakesTrue)
         })
+    }
+
+    fn note(&self, verdict: Verdict, deciding: &[&Loaded], trace: &mut Trace) {
+        for policy in deciding {
+            let verb = if verdict == Verdict::Permitted { "permitted" } else { "forbidden" };
+            trace.note("policy", || format!("{verb} by {}", policy.place));
+        }
+        if verdict == Verdict::NotPermitted {
+            trace.note("policy", || {
+                let places: Vec<_> =
+                    self.policies().map(|policy| policy.place.to_string()).collect();
+                let places = if places.is_empty() { "none".into() } else { places.join(", ") };
+                format!("no policy permits it; the route's are: {places}")
+            });
+        }
+    }
+
+    fn groups(&self) -> impl Iterator<Item = &PolicyGroup> {
+        [&*self.own, &self.common.for_all_routes].into_iter()
+    }
+
+    fn policies(&self) -> impl Iterator<Item = &Loaded> {
+        self.groups().flat_map(|group| &group.policies)
+    }
+
+    fn context_reads(&self) -> impl Iterator<Item = &Read> {
+        self.own.reads.context.union(&self.common.for_all_routes.reads.context)
+    }
 }
 
-fn covers(loaded: &Loaded, action: &EntityUid) -> bool {
-    match loaded.policy.action_constraint() {
-        ActionConstraint::Any => true,
-        ActionConstraint::Eq(only) => only == *action,
-        ActionConstraint::In(listed) => listed.contains(action),
-    }
+fn report_failure(Failed { policy, cause }: &Failed<'_>, trace: &mut Trace) -> Verdict {
+    let policy = policy.map(|policy| policy.place.to_string()).unwrap_or_default();
+    trace.note("policy", || format!("{policy} failed, which denies: {cause:?}"));
+    tracing::warn!(policy, error = cause, "a policy failed, so the request is denied");
+    Verdict::Failed
 }

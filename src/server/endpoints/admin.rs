@@ -9,11 +9,11 @@ use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use serde_json::json;
 
-use super::caller::{deletion, grants_of};
+use super::caller::{deletion, listing};
 use super::{Answer, Problem, Response, State, no_such_endpoint, private_json};
 use crate::clock;
 use crate::gate::bearer_token;
-use crate::grant::{Audit, Target};
+use crate::grant::Audit;
 use crate::refusal::Code;
 use crate::server::shared::Shared;
 
@@ -69,14 +69,12 @@ pub async fn metrics(shared: State) -> Response {
 }
 
 pub async fn list_grants(shared: State, user: ManagedUser) -> Answer {
-    grants_of(&shared, &user.tenant, &user.subject).await
+    let grants = shared.ledger.grants_of_user(&user.tenant, &user.subject).await?;
+    Ok(listing(&user.tenant, &user.subject, &grants))
 }
 
 pub async fn delete_grants(shared: State, ManagedUser { tenant, subject }: ManagedUser) -> Answer {
     let audit = Audit { who: "admin", why: "deleted on the admin listener" };
-    let deleted = shared
-        .ledger
-        .revoke_all(Target::User { tenant: &tenant, subject: &subject }, audit)
-        .await?;
+    let deleted = shared.ledger.revoke_user(&tenant, &subject, audit).await?;
     Ok(private_json(deletion(&tenant, &subject, deleted)))
 }

@@ -54,6 +54,8 @@ fn request_of(head: &Parts) -> Result<gate::Request<'_>, Refusal> {
 
 pub async fn me(Authenticated(caller): Authenticated) -> Response {
     let (profile, lifetime) = (caller.identity.profile(), caller.identity.lifetime());
+    let attributes =
+        profile.attributes.iter().map(|attribute| (attribute.name.clone(), attribute.value()));
     private_json(json!({
         "tenant": profile.tenant.name,
         "subject": profile.subject,
@@ -62,42 +64,60 @@ pub async fn me(Authenticated(caller): Authenticated) -> Response {
         "email_verified": profile.email_verified,
         "roles": profile.roles,
         "groups": profile.groups,
-        "groups_unresolved": profile.groups_unresolved,
+        "groups_unresolved": profile.groups_unresolved(),
         "scopes": profile.scopes,
-        "attributes": profile.attributes.iter().cloned().collect::<Map<_, _>>(),
+        "attributes": attributes.collect::<Map<_, _>>(),
         "issued_at": lifetime.issued_at,
         "expires_at": lifetime.expires_at,
         "grant": caller.login.as_ref().map(|login| &login.id),
     }))
 }
 
-pub async fn log_out(shared: State, mut head: Parts) -> Answer {
-    if gate::lacks_bearer_token(&head.headers)
-        && let Some(answer) =
-            login::log_out(&shared.gate(), request_of(&head)?, &named_tenant(&head)?).await?
-    {
+/// Ends every credential of the request that the gateway would take: with a login ended, an app's
+/// own token cookie would otherwise carry the browser on.
+pub async fn log_out(shared: State, head: Parts) -> Answer {
+    let (gate, request, tenants) = (shared.gate(), request_of(&head)?, named_tenant(&head)?);
+    let mut answer = None;
+    if gate::lacks_bearer_token(&head.headers) {
+        answer = login::log_out(&gate, request, &tenants).await?;
+    }
+    let mut callers = Vec::new();
+    for found in gate.tokens_presented(request, &tenants, clock::now()).await {
+        match found {
+            Ok(caller) => callers.push(caller),
+            Err(refusal) if refusal.blames_credential() => {}
+            Err(refusal) => return Err(refusal.into()),
+        }
+    }
+    for caller in &callers {
+        let profile = caller.identity.profile();
+        let audit = Audit { who: &profile.qualified_name(), why: "logout" };
+        let deleted = shared.ledger.log_out(&caller.identity, audit).await?;
+        answer.get_or_insert_with(|| {
+            private_json(deletion(&profile.tenant.name, &profile.subject, deleted))
+        });
+    }
+    if let Some(answer) = answer {
         return Ok(answer);
     }
-    let caller = match Authenticated::from_request_parts(&mut head, &shared).await {
+    match gate.authenticate(request, &tenants, clock::now(), &mut Trace::off()).await {
         // A person who presses the button twice has what they wanted.
-        Err(Problem(refusal))
-            if refusal.blames_credential() && login::wants_page(&head.headers) =>
+        Err(refusal)
+            if refusal.blames_credential()
+                && !refusal.may_pass()
+                && login::wants_page(&head.headers) =>
         {
-            return Ok(crate::server::pages::logged_out());
+            Ok(crate::server::pages::logged_out())
         }
-        outcome => outcome?.0,
-    };
-    let profile = caller.identity.profile();
-    let deleted = shared
-        .ledger
-        .log_out(&caller.identity, Audit { who: &profile.qualified_name(), why: "logout" })
-        .await?;
-    Ok(private_json(deletion(&profile.tenant.name, &profile.subject, deleted)))
+        Err(refusal) => Err(refusal.into()),
+        Ok(_) => Err(Code::TokenRevoked.because("the login has ended").into()),
+    }
 }
 
 pub async fn list_grants(shared: State, Authenticated(caller): Authenticated) -> Answer {
     let profile = caller.identity.profile();
-    grants_of(&shared, &profile.tenant.name, &profile.subject).await
+    let grants = shared.ledger.grants(Some(&profile.qualified_name())).await?;
+    Ok(listing(&profile.tenant.name, &profile.subject, &grants))
 }
 
 pub async fn delete_grant(
@@ -131,10 +151,9 @@ pub async fn delete_grants(shared: State, Authenticated(caller): Authenticated) 
     Ok(private_json(deletion(&profile.tenant.name, &profile.subject, deleted)))
 }
 
-pub async fn grants_of(shared: &Shared, tenant: &str, subject: &str) -> Answer {
-    let grants = shared.ledger.grants(Some(&Grant::owner_name(tenant, subject))).await?;
+pub fn listing(tenant: &str, subject: &str, grants: &[Grant]) -> Response {
     let grants: Vec<_> = grants.iter().map(Grant::summary).collect();
-    Ok(private_json(json!({ "tenant": tenant, "subject": subject, "grants": grants })))
+    private_json(json!({ "tenant": tenant, "subject": subject, "grants": grants }))
 }
 
 pub fn deletion(tenant: &str, subject: &str, deleted: usize) -> Value {

@@ -55,7 +55,7 @@ pub async fn protected_resource(
         .filter(|_| !path.is_empty());
 
     let mut issuers: Vec<String> = Vec::new();
-    for (table, issuer) in gate
+    'tables: for (table, issuer) in gate
         .config
         .tenants
         .iter()
@@ -66,8 +66,11 @@ pub async fn protected_resource(
                 route.is_none_or(|route| route.tenants.admits(&table.tenant(*value)))
             })
         {
+            if issuers.len() == limits::ADVERTISED_ISSUERS {
+                break 'tables;
+            }
             let issuer = issuer.replace(PLACEHOLDER, value.unwrap_or_default());
-            if issuers.len() < limits::ADVERTISED_ISSUERS && !issuers.contains(&issuer) {
+            if !issuers.contains(&issuer) {
                 issuers.push(issuer);
             }
         }

@@ -14,11 +14,12 @@ use super::form::Form;
 use super::{Response, State, private_json};
 use crate::clock;
 use crate::encoding::from_any_base64;
-use crate::gate::{ExchangeError, ExchangeRequest, Gate, Live};
+use crate::gate::{ExchangeError, ExchangeRequest, Gate, Live, Owners, Revocable};
 use crate::grant::Audit;
 use crate::policy::{Client, NotDelegated};
 use crate::refusal::{Code, Refusal};
 use crate::server::problem::{Refused, description};
+use crate::tenant::TenantFilter;
 
 pub const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
 const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
@@ -78,10 +79,10 @@ pub async fn introspect(shared: State, request: Request) -> Answer {
     let (gate, (head, form)) = (shared.gate(), Form::of_body(request).await?);
     let client = authenticate(&gate, &head.headers, &form)?;
     let mut answer = match recognise(&shared, &gate, client, &form).await? {
-        Ok(Live::Internal(claims, _)) if client.deals_with(&claims.aud) => {
+        Some(Live::Internal(claims, _)) if client.deals_with(&claims.aud) => {
             Value::Object(claims.to_members())
         }
-        Ok(Live::Provider(caller)) => {
+        Some(Live::Provider(caller)) => {
             let (profile, lifetime) = (caller.identity.profile(), caller.identity.lifetime());
             let mut members = json!({
                 "sub": profile.qualified_name(), "tenant": profile.tenant.name, "user_id": profile.subject, "roles": profile.roles,
@@ -99,31 +100,39 @@ pub async fn introspect(shared: State, request: Request) -> Answer {
     Ok(private_json(answer))
 }
 
-/// RFC 7009. A token that is not good anyway counts as revoked.
+/// RFC 7009. The answer is 200 only if the revocation is stored, or the token is certainly no good.
 pub async fn revoke(shared: State, request: Request) -> Answer {
     let (gate, (head, form)) = (shared.gate(), Form::of_body(request).await?);
     let client = authenticate(&gate, &head.headers, &form)?;
-    let token = match recognise(&shared, &gate, client, &form).await? {
-        Ok(token) => token,
-        Err(Code::TokenNotYetValid) => {
-            return Err(wrong(
-                "invalid_request",
-                "the token is not valid yet, and was not revoked",
-            ));
-        }
-        Err(_) => return Ok(done()),
+    let others = || wrong("unauthorized_client", "the client may not act for this tenant's users");
+    let is_admitted = |name: &str| {
+        gate.directory.tenant_named(name).is_some_and(|tenant| client.tenants.admits(&tenant))
     };
-    if matches!(&token, Live::Internal(claims, _) if claims.act.is_some() && claims.client_id.as_ref() != Some(&client.name))
-    {
-        return Err(wrong("unauthorized_client", "the token was issued to another client"));
+    let named = match form.get("tenant")? {
+        Some(name) if !is_admitted(name) => return Err(others()),
+        name => name.map(|name| TenantFilter::only(vec![name.into()])),
+    };
+    let owners =
+        Owners { tenants: named.as_ref().unwrap_or(&client.tenants), is_named: named.is_some() };
+    let token =
+        gate.revocable(form.required("token")?, owners, clock::now(), &shared.minter).await?;
+    match &token {
+        Revocable::Provider(readings)
+            if !readings
+                .iter()
+                .any(|identity| client.tenants.admits(&identity.profile().tenant)) =>
+        {
+            return Err(others());
+        }
+        Revocable::Internal(claims)
+            if claims.act.is_some() && claims.client_id.as_ref() != Some(&client.name) =>
+        {
+            return Err(wrong("unauthorized_client", "the token was issued to another client"));
+        }
+        _ => {}
     }
-    let revoked = gate
-        .revoke(
-            &token,
-            Audit { who: &format!("client {}", client.name), why: "revoked by a client" },
-        )
-        .await?;
-    revoked.map(|_| done()).ok_or(wrong(
+    let audit = Audit { who: &format!("client {}", client.name), why: "revoked by a client" };
+    gate.revoke(&token, audit).await?.map(|_| done()).ok_or(wrong(
         "unsupported_token_type",
         "the proxy's internal tokens end with the credential that they stand for",
     ))
@@ -135,22 +144,20 @@ pub async fn back_channel_logout(shared: State, request: Request) -> Answer {
     Ok(done())
 }
 
-/// The inner error says why the token is not good for this client.
+/// `None` if the token is not good for this client.
 async fn recognise(
     shared: &State,
     gate: &Gate,
     client: &Client,
     form: &Form,
-) -> Result<Result<Live, Code>, Refusal> {
+) -> Result<Option<Live>, Refusal> {
     match gate
         .recognise(form.required("token")?, &client.tenants, clock::now(), &shared.minter)
         .await
     {
-        Ok(token) => Ok(Some(token)
-            .filter(|token| client.tenants.admits(token.tenant()))
-            .ok_or(Code::Forbidden)),
+        Ok(token) => Ok(client.tenants.admits(token.tenant()).then_some(token)),
         Err(refusal) if refusal.is_failure() => Err(refusal),
-        Err(refusal) => Ok(Err(refusal.code)),
+        Err(_) => Ok(None),
     }
 }
 

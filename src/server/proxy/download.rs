@@ -11,7 +11,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::Sleep;
 
 use super::pool::Lease;
-use crate::server::streams::Posted;
+
 use crate::server::watch::Ticket;
 
 pub struct Download {
@@ -19,16 +19,16 @@ pub struct Download {
     /// Handed back once the body has been read to its end.
     lease: Option<Lease>,
     ticket: Arc<Ticket>,
-    /// How long the backend may be silent. A stream has a guard instead.
+    /// How long the backend may be silent.  A stream may be so for any time.
     timeout: Option<Duration>,
-    _guard: Option<Posted>,
+
     /// Set while waiting, so a body that is already there needs no timer.
     silence: Option<Pin<Box<Sleep>>>,
 }
 
 impl Download {
     pub fn new(body: Incoming, lease: Option<Lease>, ticket: Arc<Ticket>) -> Self {
-        let mut download = Self { body, lease, ticket, timeout: None, _guard: None, silence: None };
+        let mut download = Self { body, lease, ticket, timeout: None, silence: None };
         if download.body.is_end_stream() {
             download.finish();
         } else {
@@ -39,10 +39,6 @@ impl Download {
 
     pub fn within(self, timeout: Duration) -> Self {
         Self { timeout: Some(timeout), ..self }
-    }
-
-    pub fn guarded(self, guard: Posted) -> Self {
-        Self { _guard: Some(guard), ..self }
     }
 
     fn finish(&mut self) {

@@ -13,7 +13,7 @@ use std::time::Duration;
 use axum::body::Body;
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
-use http::{HeaderValue, Method, StatusCode, Version};
+use http::{HeaderValue, StatusCode, Version};
 
 pub use headers::{cookies_for_backends, is_not_for_backends};
 pub use pool::Pools;
@@ -23,8 +23,7 @@ use self::download::Download;
 use self::pool::Outgoing;
 use self::upload::Progress;
 use super::inbound::Origin;
-use super::streams::Guard;
-use super::task::Task;
+
 use super::watch::Ticket;
 use super::worker::View;
 use super::{Response, public};
@@ -43,15 +42,13 @@ pub struct Outbound<'a> {
 }
 
 impl Outbound<'_> {
-    /// `guard` is called if the answer turns out to be a stream.
     pub async fn forward(
         mut self,
         mut head: Parts,
         upload: Upload,
         ticket: &Arc<Ticket>,
-        guard: impl FnOnce(&Method) -> Guard,
     ) -> Result<Response, Refusal> {
-        let (upstream, method) = (self.admission.upstream, head.method.clone());
+        let upstream = self.admission.upstream;
         if upstream.servers.is_empty() {
             return Err(
                 Code::RouteUnknown.because("this route is served through forward-auth only")
@@ -87,7 +84,7 @@ impl Outbound<'_> {
             let socket = socket
                 .filter(|_| tunnel::is_websocket(response.headers()))
                 .ok_or_else(|| self.failed("it switched protocols unasked"))?;
-            tunnel::open(socket, hyper::upgrade::on(&mut response), ticket, guard(&method));
+            tunnel::open(socket, hyper::upgrade::on(&mut response), ticket);
             let mut head = response.into_parts().0;
             headers::prepare_response(&mut head.headers, true);
             return Ok(Response::from_parts(head, Body::empty()));
@@ -103,10 +100,11 @@ impl Outbound<'_> {
             .is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"));
         // A backend that declined an upgrade may not be reading HTTP any more.
         let download = Download::new(body, lease.filter(|_| socket.is_none()), ticket.clone());
-        let download = match is_event_stream || self.is_grpc {
-            true => download.guarded(guard(&method).post(Task::current(), ticket)),
-            false => download.within(forwarding.timeout),
-        };
+        if is_event_stream || self.is_grpc {
+            ticket.become_stream();
+            return Ok(Response::from_parts(head, Body::new(download)));
+        }
+        let download = download.within(forwarding.timeout);
         Ok(Response::from_parts(head, Body::new(download)))
     }
 

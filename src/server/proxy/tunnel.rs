@@ -11,7 +11,7 @@ use hyper_util::rt::TokioIo;
 
 use super::Upload;
 use crate::server::inbound::list_items;
-use crate::server::streams::Guard;
+
 use crate::server::task::Task;
 use crate::server::watch::Ticket;
 
@@ -33,10 +33,11 @@ pub fn is_websocket(headers: &HeaderMap) -> bool {
         .is_some_and(|protocol| protocol.as_bytes().eq_ignore_ascii_case(b"websocket"))
 }
 
-pub fn open(client: OnUpgrade, backend: OnUpgrade, ticket: &Arc<Ticket>, guard: Guard) {
+pub fn open(client: OnUpgrade, backend: OnUpgrade, ticket: &Arc<Ticket>) {
     let task = Task::default();
     ticket.set_task(task.clone());
-    let held = (ticket.clone(), guard.post(task.clone(), ticket));
+    ticket.become_stream();
+    let held = ticket.clone();
     task.run(async move {
         let _held = held;
         let Ok((client, backend)) = tokio::try_join!(client, backend) else { return };

@@ -80,7 +80,11 @@ impl Site {
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_claimgate"));
+        self.command_of(env!("CARGO_BIN_EXE_claimgate"), arguments)
+    }
+
+    pub fn command_of(&self, program: &str, arguments: &[&str]) -> Command {
+        let mut command = Command::new(program);
         command.args(arguments).current_dir(self.folder.path()).env_clear().kill_on_drop(true);
         command.envs(self.environment.lock().unwrap().clone());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -238,6 +242,36 @@ impl Gateway {
         eventually("the expected answer", async move || {
             self.get("/orders/7", token).await.code() == code
         })
+    }
+
+    /// Has the settings read again, and waits until they are in force.
+    pub async fn reload(&self) {
+        let reloads = async || self.metric("claimgate_reloads_total{result=\"ok\"}").await;
+        let before = reloads().await;
+        self.signal("HUP");
+        eventually("the reload", async || reloads().await > before).await;
+    }
+
+    /// The most memory that the process has held so far.
+    pub fn peak_megabytes(&self) -> u64 {
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", self.process.id().unwrap()))
+                .unwrap();
+        let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() / 1024
+    }
+
+    pub async fn exchange_id_token(&self, token: &str) -> Reply {
+        self.exchange(
+            "billing",
+            token,
+            &[("subject_token_type", "urn:ietf:params:oauth:token-type:id_token")],
+        )
+        .await
+    }
+
+    pub async fn revoke_token(&self, token: &str) -> Reply {
+        self.as_client("billing", "/_auth/revoke", &[("token", token)]).await
     }
 
     pub fn signal(&self, name: &str) {

@@ -6,7 +6,7 @@ use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 use tokio_tungstenite::tungstenite::{Error, Message};
 use tokio_tungstenite::{WebSocketStream, accept_async, client_async};
 
-use super::{Gateway, PATIENCE, connect};
+use super::{Browser, Gateway, PATIENCE, connect};
 
 pub struct Socket(WebSocketStream<TcpStream>);
 
@@ -46,6 +46,11 @@ impl Socket {
 
     pub async fn with_token(gateway: &Gateway, path: &str, token: &str) -> Self {
         Self::open(gateway, path, &[("authorization", &format!("Bearer {token}"))]).await.unwrap()
+    }
+
+    pub async fn with_login(gateway: &Gateway, path: &str, browser: &Browser) -> Self {
+        let headers = [("cookie", &*browser.cookie_header()), ("sec-fetch-site", "same-origin")];
+        Self::open(gateway, path, &headers).await.unwrap()
     }
 
     pub async fn echoes(&mut self) -> bool {

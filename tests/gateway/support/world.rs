@@ -1,7 +1,8 @@
 //! The usual cast: a provider, a backend, and a gateway between them.
 
 use super::{
-    CLIENT_SECRET, Gateway, Mock, Provider, RedisServer, Reply, STORE_SECRET, Site, Value,
+    CLIENT_SECRET, Gateway, Mock, Provider, RedisServer, Reply, STORE_SECRET, Site, Value, json,
+    merged,
 };
 
 /// `$issuer` and `$backend` stand for the servers' URLs.
@@ -12,6 +13,7 @@ pub const ROUTE: &str =
 
 pub const PUBLIC: &str =
     "[routes.public]\npath = \"/{*rest}\"\nupstream = \"orders\"\nallow = \"anyone\"\n";
+pub const BY_POLICY: &str = "[routes.all]\npath = \"/{*rest}\"\nupstream = \"orders\"\n";
 pub const CLIENT: &str =
     "[clients.billing]\nsecret = \"$client_secret\"\naudiences = [\"orders\"]\n";
 
@@ -76,6 +78,22 @@ impl World {
 
     pub fn configure(&self, settings: &str) {
         self.site.configure(&complete(settings, &self.provider, &self.backend));
+    }
+
+    /// Changes the settings, and waits until they are in force.
+    pub async fn reconfigure(&self, settings: &str) {
+        self.configure(settings);
+        self.gateway.reload().await;
+    }
+
+    /// What `claimgate explain` prints for a GET.
+    pub async fn explain(&self, path: &str, token: &str) -> String {
+        self.site.run(&["explain", "--path", path, "--token", token]).await.out
+    }
+
+    pub fn logout_token(&self, changes: Value) -> String {
+        let event = json!({ "http://schemas.openid.net/event/backchannel-logout": {} });
+        self.token(merged(json!({ "events": event }), changes))
     }
 
     pub fn token(&self, changes: Value) -> String {

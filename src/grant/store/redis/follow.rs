@@ -50,7 +50,7 @@ impl Follower {
         redis: &Redis,
         memory: &Arc<Revocations>,
     ) -> Result<(), StoreError> {
-        if redis.access == Access::ReadOnly {
+        if redis.access != Access::Create {
             return scan(redis, |stored| memory.apply(stored)).await;
         }
         let unconfirmed = self.state().unconfirmed.clone();

@@ -29,6 +29,12 @@ pub struct Link {
     open: ArcSwapOption<(Url, MultiplexedConnection)>,
 }
 
+impl RedisSettings {
+    pub fn place(&self) -> String {
+        format!("Redis at {}", &self.url[url::Position::BeforeHost..url::Position::AfterPort])
+    }
+}
+
 impl Link {
     pub fn new(settings: &RedisSettings) -> Self {
         Self { settings: settings.clone(), open: ArcSwapOption::empty() }
@@ -69,8 +75,7 @@ impl Link {
     }
 
     pub fn place(&self) -> String {
-        let url = &self.settings.url;
-        format!("Redis at {}", &url[url::Position::BeforeHost..url::Position::AfterPort])
+        self.settings.place()
     }
 
     async fn connect(&self) -> Result<Arc<(Url, MultiplexedConnection)>, StoreError> {

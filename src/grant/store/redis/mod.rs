@@ -171,6 +171,10 @@ impl Redis {
 
 #[async_trait]
 impl Store for Redis {
+    async fn exists(&self) -> Result<bool, StoreError> {
+        self.run(&scripts::EXISTS, |_| {}).await
+    }
+
     async fn append(&self, revocations: &[Revocation]) -> Result<(), StoreError> {
         self.widen(revocations).await?;
         self.follower.confirm_later(revocations);
@@ -195,7 +199,7 @@ impl Store for Redis {
         self.run(&scripts::PUT, |call| {
             call.key(&self.record_keys(kind, &id, &owner)).arg(clock::now());
             call.arg(expect.version().is_some()).arg(expect.version().unwrap_or_default());
-            call.arg(&id).arg(&owner).arg(version).arg(expires_at).arg(sealed);
+            call.arg(&id).arg(&owner).arg(version).arg(expires_at).arg(sealed).arg(NEVER);
         })
         .await
     }
@@ -222,6 +226,14 @@ impl Store for Redis {
     /// Records run out by Redis's own expiry.
     async fn sweep(&self, now: UnixTime) -> Result<(), StoreError> {
         while self.run::<usize>(&scripts::SWEEP, |call| _ = call.arg(now)).await? > 0 {}
+        // The first release gives the signing keys an expiry, also while it runs beside this one.
+        let kind = Kind::SigningKeys;
+        for id in self.ask_index::<Vec<String>>("ZRANGEBYSCORE", kind, None).await? {
+            self.run::<()>(&scripts::PERSIST, |call| {
+                _ = call.key(&self.record_keys(kind, &id, ""))
+            })
+            .await?;
+        }
         Ok(())
     }
 }

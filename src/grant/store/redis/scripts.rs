@@ -19,6 +19,23 @@ const INITIALISE: &str = "
     end
 ";
 
+/// A `volatile-*` policy evicts any key with an expiry, however distant. An ACL that was written for
+/// the first release may bar `PERSIST`.
+const KEEP_FOR_GOOD: &str = "
+local function keep_for_good(key) redis.pcall('PERSIST', key) end
+";
+
+/// A replica may be cut off from its master, so what it holds says nothing of what is revoked. An
+/// ACL may bar `INFO`; a write that changes nothing then shows a replica by its refusal.
+const MASTER_ONLY: &str = "
+local info = redis.pcall('INFO', 'replication')
+local write = redis.pcall('ZREM', KEYS[3], '')
+if type(info) == 'string' and string.find(info, 'role:slave', 1, true)
+  or type(write) == 'table' and string.find(write.err or '', 'READONLY', 1, true) then
+  return redis.error_reply('REPLICA it is a replica, and only a master counts as current')
+end
+";
+
 fn script(parts: &[&str]) -> Script {
     Script::new(&[&[GUARD], parts].concat().concat())
 }
@@ -27,9 +44,10 @@ fn script(parts: &[&str]) -> Script {
 /// Gives how many revocations were widened.
 pub static APPEND: LazyLock<Script> = LazyLock::new(|| {
     script(&[
+        MASTER_ONLY,
         INITIALISE,
         "
-    local entry = {'tag', ARGV[2]}
+local entry = {'tag', ARGV[2]}
     for i = 5, #ARGV, 3 do
         local mark, issued, keep = ARGV[i], tonumber(ARGV[i + 1]), tonumber(ARGV[i + 2])
         local old = redis.call('HGET', KEYS[1], mark)
@@ -54,23 +72,36 @@ pub static APPEND: LazyLock<Script> = LazyLock::new(|| {
 /// Gives the stream's last entry, which it makes if there is none.
 pub static TAIL: LazyLock<Script> = LazyLock::new(|| {
     script(&[
+        MASTER_ONLY,
         INITIALISE,
         "
-    if redis.call('XLEN', KEYS[2]) == 0 then redis.call('XADD', KEYS[2], '*', 'tag', ARGV[2]) end
+if redis.call('XLEN', KEYS[2]) == 0 then redis.call('XADD', KEYS[2], '*', 'tag', ARGV[2]) end
     return redis.call('XREVRANGE', KEYS[2], '+', '-', 'COUNT', 1)",
     ])
 });
 
 /// Then: an entry's id. Gives that entry and some of those after it.
 pub static FROM: LazyLock<Script> = LazyLock::new(|| {
-    script(&["
-    if not format then return {} end
-    return redis.call('XRANGE', KEYS[2], ARGV[3], '+', 'COUNT', 100)"])
+    script(&[
+        MASTER_ONLY,
+        "
+if not format then return {} end
+    return redis.call('XRANGE', KEYS[2], ARGV[3], '+', 'COUNT', 100)",
+    ])
+});
+
+/// Gives whether a gateway has used this prefix.
+pub static EXISTS: LazyLock<Script> = LazyLock::new(|| script(&["return format and 1 or 0"]));
+
+/// Further keys: those that must never be evicted.
+pub static PERSIST: LazyLock<Script> = LazyLock::new(|| {
+    script(&[KEEP_FOR_GOOD, "for i = 4, #KEYS do keep_for_good(KEYS[i]) end return 1"])
 });
 
 /// Then: a cursor.
-pub static SCAN: LazyLock<Script> =
-    LazyLock::new(|| script(&["return redis.call('HSCAN', KEYS[1], ARGV[3], 'COUNT', 5000)"]));
+pub static SCAN: LazyLock<Script> = LazyLock::new(|| {
+    script(&[MASTER_ONLY, "return redis.call('HSCAN', KEYS[1], ARGV[3], 'COUNT', 5000)"])
+});
 
 /// Then: the time. Gives how many it dropped.
 pub static SWEEP: LazyLock<Script> = LazyLock::new(|| {
@@ -84,20 +115,25 @@ pub static SWEEP: LazyLock<Script> = LazyLock::new(|| {
 });
 
 /// Further keys: the record, its kind's index, its owner's index. Then: the time, whether a version
-/// is expected, that version, and the record's id, owner, version, end and sealed value.
+/// is expected, that version, and the record's id, owner, version, end and sealed value, and the
+/// end that means never.
 pub static PUT: LazyLock<Script> = LazyLock::new(|| {
     script(&[
         INITIALISE,
+        KEEP_FOR_GOOD,
         "
-    local stored = redis.call('HMGET', KEYS[4], 'version', 'expires_at')
+local function expire(key, at)
+  if tonumber(at) < tonumber(ARGV[11]) then redis.call('EXPIREAT', key, at) else keep_for_good(key) end
+end
+local stored = redis.call('HMGET', KEYS[4], 'version', 'expires_at')
     local version = stored[1] and tonumber(stored[2]) > tonumber(ARGV[3]) and stored[1] or ''
     if ARGV[4] == '1' and version ~= ARGV[5] then return 0 end
     redis.call('HSET', KEYS[4], 'id', ARGV[6], 'owner', ARGV[7], 'version', ARGV[8], 'expires_at', ARGV[9], 'sealed', ARGV[10])
-    redis.call('EXPIREAT', KEYS[4], ARGV[9])
+    expire(KEYS[4], ARGV[9])
     for index = 5, 6 do
         redis.call('ZREMRANGEBYSCORE', KEYS[index], '-inf', ARGV[3])
         redis.call('ZADD', KEYS[index], ARGV[9], ARGV[6])
-        redis.call('EXPIREAT', KEYS[index], redis.call('ZRANGE', KEYS[index], -1, -1, 'WITHSCORES')[2])
+        expire(KEYS[index],  redis.call('ZRANGE', KEYS[index], -1, -1, 'WITHSCORES')[2])
     end
     return 1",
     ])

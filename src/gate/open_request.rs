@@ -1,0 +1,221 @@
+//! A request that was let in and is still going on, such as a stream or a download. It is decided
+//! again whenever something that the yes rested on may have changed.
+
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex};
+
+use compact_str::CompactString;
+use http::Method;
+
+use super::caller::Sizing;
+use super::credential::TokenPlace;
+use super::{Caller, Gate, LiveLogin, Presented, Request};
+use crate::clock::{self, UnixTime};
+use crate::locks::lock;
+use crate::policy::{DecisionMemo, Permit, Question, Route};
+use crate::refusal::{Code, Refusal};
+use crate::tenant::TokenUse;
+use crate::token::{Expiry, Jws};
+use crate::trace::Trace;
+
+/// All that is needed to put a request to the gate again.
+pub struct OpenRequest {
+    method: Method,
+    host: CompactString,
+    path: CompactString,
+    ip: IpAddr,
+    token: Option<(Box<str>, TokenPlace)>,
+    decided: Mutex<Decided>,
+}
+
+/// What the last yes rested on.
+#[derive(Clone)]
+struct Decided {
+    generation: u64,
+    /// `None` for an anonymous caller.
+    caller: Option<Arc<Caller>>,
+    login: Option<Arc<LiveLogin>>,
+    streams_end_at_expiry: bool,
+    /// Nobody can vouch for the credential any more, and the request may outlast it.
+    has_outlived_credential: bool,
+}
+
+/// What kind of answer a request has come to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    /// An upload or a download, which runs on past its credential's expiry.
+    Transfer,
+    /// A WebSocket, an event stream or a gRPC call.
+    Stream,
+}
+
+impl OpenRequest {
+    pub(super) fn new(
+        gate: &Gate,
+        route: &Route,
+        request: Request<'_>,
+        caller: Option<Arc<Caller>>,
+        presented: Option<&Presented<'_>>,
+    ) -> Self {
+        let (token, login) = match presented {
+            Some(Presented::Token(token, place)) => (Some(((*token).into(), place.clone())), None),
+            Some(Presented::Login(login)) => (None, Some(login.clone())),
+            None => (None, None),
+        };
+        Self {
+            method: request.method.clone(),
+            host: request.host.into(),
+            path: request.path.into(),
+            ip: request.ip,
+            token,
+            decided: Mutex::new(Decided::new(gate, route, caller, login)),
+        }
+    }
+
+    pub fn caller(&self) -> Option<Arc<Caller>> {
+        lock(&self.decided).caller.clone()
+    }
+
+    /// Whether deciding again may call a provider's introspection endpoint.
+    pub fn has_opaque_token(&self) -> bool {
+        self.caller().is_some_and(|caller| caller.identity.is_opaque())
+    }
+
+    /// Whether `decide_again` could give another answer than the last. It is cheap.
+    pub fn is_due(&self, gate: &Gate, phase: Phase, now: UnixTime) -> bool {
+        let decided = lock(&self.decided);
+        if decided.generation != gate.generation {
+            return true;
+        }
+        let Some(caller) = decided.caller.as_ref().filter(|_| !decided.has_outlived_credential)
+        else {
+            return false;
+        };
+        let has_expired = now >= caller.identity.lifetime().refused_from;
+        let has_news = |login: &Arc<LiveLogin>| {
+            now >= login.next_event_at() || !Arc::ptr_eq(&login.last_caller(), caller)
+        };
+        has_expired && phase == Phase::Stream && decided.streams_end_at_expiry
+            || !caller.identity.basis_holds(now)
+            || decided.login.as_ref().is_some_and(has_news)
+    }
+
+    /// Under the settings, keys and claims as they are now.
+    pub async fn decide_again(&self, gate: &Gate, phase: Phase) -> Result<(), Refusal> {
+        let route = gate
+            .config
+            .route_table
+            .find(&self.method, &self.host, &self.path)
+            .map_err(|unrouted| unrouted.refusal)?;
+        let earlier = lock(&self.decided).clone();
+        let mut decided = Decided::new(gate, route, earlier.caller.clone(), earlier.login.clone());
+        let may_outlive = phase == Phase::Transfer || !decided.streams_end_at_expiry;
+        if let Some(before) = &earlier.caller {
+            match self.identify_again(gate, route, before, &mut decided.login, may_outlive).await {
+                Ok(caller) => decided.caller = Some(caller),
+                Err(refusal) if may_outlive && self.has_only_run_out(before, &refusal, phase) => {
+                    // A login whose provider is away is refreshed when that is back.
+                    decided.has_outlived_credential = !refusal.is_failure();
+                    let tenant = &before.identity.profile().tenant;
+                    if !gate
+                        .directory
+                        .tenant_named(&tenant.name)
+                        .is_some_and(|now| now.settings.has_issuers_of(&tenant.settings))
+                    {
+                        return Err(Code::IssuerUnknown.because("the caller's tenant is gone"));
+                    }
+                }
+                Err(refusal) => return Err(refusal),
+            }
+        }
+        if let (Some(before), Some(caller)) = (&earlier.caller, &decided.caller) {
+            // The backend knows the caller by the old name, and revocations would use the new one.
+            if before.identity.profile().qualified_name()
+                != caller.identity.profile().qualified_name()
+            {
+                return Err(Code::IssuerUnknown
+                    .because("the caller has another name under the new settings"));
+            }
+            gate.check_standing(caller, clock::now())?;
+        }
+        let question = Question {
+            route,
+            method: &self.method,
+            host: &self.host,
+            path: &self.path,
+            ip: self.ip,
+        };
+        // The caller's own memo may be from other settings, where routes have other numbers.
+        let memo = DecisionMemo::default();
+        let caller = decided.caller.as_ref().map(|caller| (&caller.identity, &memo));
+        Permit::decide(question, caller, &mut Trace::off())?;
+        *lock(&self.decided) = decided;
+        Ok(())
+    }
+
+    async fn identify_again(
+        &self,
+        gate: &Gate,
+        route: &Route,
+        before: &Caller,
+        login: &mut Option<Arc<LiveLogin>>,
+        may_outlive: bool,
+    ) -> Result<Arc<Caller>, Refusal> {
+        if let Some(login) = login {
+            *login = gate.logins.adopt(login).await?;
+            return login.kept_up_caller().await;
+        }
+        let Some((token, place)) = &self.token else {
+            return Err(Code::TokenMissing.because("the request has no bearer token"));
+        };
+        let now = clock::now();
+        match gate.identify_at(token, place, &route.tenants, now).await {
+            Err(refusal)
+                if refusal.code == Code::TokenExpired
+                    && may_outlive
+                    && !before.identity.is_opaque() =>
+            {
+                let (token, trace) = (Jws::parse(token)?, &mut Trace::off());
+                let identity = gate
+                    .directory
+                    .identify_signed(token, TokenUse::Access, Expiry::Waived, now, trace)
+                    .await?;
+                let caller = Caller::of_token(identity, Sizing::of(&gate.config));
+                gate.check_place(&caller, place).map(|()| Arc::new(caller))
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Whether the refusal says no more than that the credential's time is over. A provider calls an
+    /// opaque token inactive then, and the store forgets a login.
+    fn has_only_run_out(&self, before: &Caller, refusal: &Refusal, phase: Phase) -> bool {
+        let has_expired = clock::now() >= before.identity.lifetime().expires_at;
+        let has_ended = matches!(refusal.code, Code::TokenExpired | Code::TokenRevoked);
+        match self.token {
+            Some(_) => has_expired && has_ended && before.identity.is_opaque(),
+            None => {
+                has_expired
+                    && (refusal.code == Code::ProviderUnavailable
+                        || has_ended && phase == Phase::Transfer)
+            }
+        }
+    }
+}
+
+impl Decided {
+    fn new(
+        gate: &Gate,
+        route: &Route,
+        caller: Option<Arc<Caller>>,
+        login: Option<Arc<LiveLogin>>,
+    ) -> Self {
+        Self {
+            generation: gate.generation,
+            caller,
+            login,
+            streams_end_at_expiry: gate.config.forwarding(route).end_streams_at_expiry,
+            has_outlived_credential: false,
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Lists of names, such as roles, and what a token leaves unknown of one.
+
+use compact_str::CompactString;
+
+/// A sorted list without repeats.
+#[derive(Clone, Debug, Default, serde::Serialize)]
+pub struct Names(Box<[CompactString]>);
+
+/// Which further names a list may have, beside those that were read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Gap {
+    #[default]
+    None,
+    /// Graph gave all of the ids, but a token with fewer groups may have called them by name.
+    AllButIds,
+    Any,
+}
+
+impl Names {
+    pub fn contains(&self, name: &str) -> bool {
+        self.0.binary_search_by(|known| known.as_str().cmp(name)).is_ok()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(AsRef::as_ref)
+    }
+
+    pub fn join(&self, separator: &str) -> String {
+        self.0.join(separator)
+    }
+}
+
+impl<T: AsRef<str>> FromIterator<T> for Names {
+    fn from_iter<I: IntoIterator<Item = T>>(names: I) -> Self {
+        let names = names.into_iter().filter(|name| !name.as_ref().is_empty());
+        let mut names: Vec<CompactString> = names.map(|name| name.as_ref().into()).collect();
+        names.sort_unstable();
+        names.dedup();
+        Self(names.into())
+    }
+}
+
+impl Gap {
+    pub fn may_hide(self, name: &str) -> bool {
+        match self {
+            Self::None => false,
+            Self::AllButIds => !is_guid(name),
+            Self::Any => true,
+        }
+    }
+}
+
+pub fn is_guid(text: &str) -> bool {
+    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
+        && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
+}
