@@ -91,7 +91,7 @@ async fn routes_and_policies_take_memory_by_their_sum() {
     let stage = Stage::new().await;
     let policy = |n| {
         format!(
-            "permit (principal in Role::\"r{n}\", action, resource) when {{ context.params.p{n} != \"\" }};\n"
+            "permit (principal in Role::\"r{n}\", action == Action::\"GET\", resource) when {{ context.params.p{n} != \"\" }};\n"
         )
     };
     stage.site.write("policies/a.cedar", (0..1000).map(policy).collect::<String>());

@@ -226,3 +226,19 @@ async fn the_sample_and_what_init_writes_pass_a_strict_check() {
     .exited(0);
     site.run(&["check", "--strict"]).await.exited(0);
 }
+
+#[tokio::test]
+async fn thousands_of_routes_that_ask_the_same_are_all_checked() {
+    let stage = Stage::new().await;
+    let route = |n| {
+        format!(
+            "[routes.r{n}]\npath = '/s{n}/{{*rest}}'\nstrip_prefix = '/s{n}'\nupstream = 'orders'\nallow = 'authenticated'\n"
+        )
+    };
+    let guard = format!("[routes.last]\npath = '/admin'\nupstream = 'orders'\n{ADMIN}");
+    let found = warnings(&stage, &((0..3000).map(route).collect::<String>() + &guard)).await;
+    assert!(
+        found.len() == 1 && found[0].contains("`GET /s0/admin` arrives as `/admin`"),
+        "{found:?}"
+    );
+}

@@ -4,13 +4,15 @@
 //! Routes are compared by the paths that their backend sees. Each finding is a request that was put
 //! to the real route table, so none is reported that could not be sent.
 
+mod cohort;
 mod laxity;
 mod paths;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use http::Method;
 
+use self::cohort::Cohorts;
 use self::laxity::Laxity;
 use self::paths::{BackendPath, PathIndex};
 use super::{Allow, Route, RouteTable};
@@ -18,8 +20,6 @@ use crate::limits;
 
 /// Those that are tried for a route that lists none. The last stands for all further ones.
 const USUAL_METHODS: [&str; 7] = ["GET", "PUT", "POST", "PATCH", "DELETE", "OPTIONS", "PROPFIND"];
-/// Of routes that differ in nothing but the host that they name, so many are tried.
-const TRIED_OF_A_KIND: usize = 3;
 
 /// A route, with where its requests go.
 #[derive(Clone, Copy)]
@@ -87,7 +87,7 @@ impl<'a> Bypasses<'a> {
             comparisons_left: limits::ROUTE_COMPARISONS + 64 * destinations.len(),
             outcome: Self::default(),
         };
-        let mut by_backend: HashMap<_, Vec<_>> = HashMap::new();
+        let mut by_backend: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for destination in destinations {
             by_backend.entry(destination.backend).or_default().push(*destination);
         }
@@ -112,30 +112,41 @@ impl<'a> Bypasses<'a> {
 
 impl<'a> Search<'a> {
     fn among(&mut self, peers: &[Destination<'a>]) {
-        let (mut index, mut kinds) = (PathIndex::default(), HashMap::new());
+        let mut index = PathIndex::<Cohorts<'a>>::default();
         for peer in peers {
-            let seen: &mut usize = kinds.entry(kind_of(peer)).or_default();
-            *seen += 1;
-            if peer.route.host.is_none() || *seen <= TRIED_OF_A_KIND {
-                index.insert(BackendPath::of(peer), *peer);
-            }
+            index.entry(BackendPath::of(peer)).add(*peer);
         }
         for guard in peers.iter().filter(|peer| !matches!(peer.route.allow, Allow::Anyone)) {
-            let mut found: Vec<Bypass<'a>> = Vec::new();
-            let overlapping = index.no_more_specific_than(BackendPath::of(guard));
-            for lax in overlapping.filter(|lax| lax.route.index != guard.route.index) {
-                let Some(left) = self.comparisons_left.checked_sub(1) else {
-                    self.outcome.stopped_at.get_or_insert(guard.route);
-                    return;
-                };
-                self.comparisons_left = left;
-                self.compare(guard, lax, &mut found);
+            let mut found = Vec::new();
+            let is_complete = self.search_round(guard, &index, &mut found).is_some();
+            self.outcome.found.append(&mut found);
+            if !is_complete {
+                self.outcome.stopped_at.get_or_insert(guard.route);
+                return;
+            }
+        }
+    }
+
+    /// `None` if the comparisons ran out.
+    fn search_round(
+        &mut self,
+        guard: &Destination<'a>,
+        index: &PathIndex<Cohorts<'a>>,
+        found: &mut Vec<Bypass<'a>>,
+    ) -> Option<()> {
+        for cohort in index.no_more_specific_than(BackendPath::of(guard)).flat_map(Cohorts::iter) {
+            self.comparisons_left = self.comparisons_left.checked_sub(1)?;
+            for lax in cohort.suspects(guard, &self.usual_methods) {
+                self.comparisons_left = self.comparisons_left.checked_sub(1)?;
+                if lax.route.index != guard.route.index {
+                    self.compare(guard, lax, found);
+                }
                 if found.iter().any(|bypass| bypass.way != Way::Method) {
-                    break;
+                    return Some(());
                 }
             }
-            self.outcome.found.append(&mut found);
         }
+        Some(())
     }
 
     fn compare(&self, guard: &Destination<'a>, lax: &Destination<'a>, found: &mut Vec<Bypass<'a>>) {
@@ -222,20 +233,4 @@ fn leaves_method_open(
     // Beside a route for reading, one that asks for something else is most likely the stricter.
     let guards_writing = guard.route.methods.iter().flatten().any(|method| !method.is_safe());
     guards_writing || laxity == Laxity::Plain
-}
-
-/// All that tells two routes apart in the search, but for their hosts and tenants.
-fn kind_of(destination: &Destination<'_>) -> String {
-    let Destination { route, backend, stripped_segments, sees_host } = destination;
-    let allow = match &route.allow {
-        Allow::Anyone => "anyone".to_owned(),
-        Allow::Authenticated => "authenticated".to_owned(),
-        Allow::Rule(rule) => format!("{rule:?}"),
-        Allow::Policy(slice) if slice.is_common() => "policy".to_owned(),
-        Allow::Policy(_) => format!("policy of {}", route.name),
-    };
-    format!(
-        "{:?}",
-        (&route.pattern.written, &route.methods, allow, backend, stripped_segments, sees_host)
-    )
 }

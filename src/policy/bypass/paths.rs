@@ -1,6 +1,6 @@
 //! Routes' paths as their backend sees them: which overlap, and a request for the overlap.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 
 use super::Destination;
 use crate::policy::Route;
@@ -14,13 +14,13 @@ pub struct BackendPath<'a> {
     takes_rest: bool,
 }
 
-/// Routes by their backend's path.
+/// What is known of the routes with each path at the backend.
 #[derive(Default)]
-pub struct PathIndex<'a> {
-    literals: HashMap<String, Self>,
+pub struct PathIndex<T> {
+    literals: BTreeMap<String, Self>,
     parameter: Option<Box<Self>>,
-    ending_here: Vec<Destination<'a>>,
-    taking_the_rest: Vec<Destination<'a>>,
+    ending_here: T,
+    taking_the_rest: T,
 }
 
 /// One path at the backend, and what a client sends to reach it through each of two routes.
@@ -48,8 +48,8 @@ impl<'a> BackendPath<'a> {
     }
 }
 
-impl<'a> PathIndex<'a> {
-    pub fn insert(&mut self, path: BackendPath<'_>, destination: Destination<'a>) {
+impl<T: Default> PathIndex<T> {
+    pub fn entry(&mut self, path: BackendPath<'_>) -> &mut T {
         let mut node = self;
         for segment in path.segments {
             node = match literal(segment) {
@@ -57,8 +57,7 @@ impl<'a> PathIndex<'a> {
                 None => node.parameter.get_or_insert_default(),
             };
         }
-        let list = if path.takes_rest { &mut node.taking_the_rest } else { &mut node.ending_here };
-        list.push(destination);
+        if path.takes_rest { &mut node.taking_the_rest } else { &mut node.ending_here }
     }
 
     /// The routes that overlap `path`, less those that outrank it: such a route is an exception
@@ -66,7 +65,7 @@ impl<'a> PathIndex<'a> {
     pub fn no_more_specific_than(
         &self,
         path: BackendPath<'_>,
-    ) -> impl Iterator<Item = &Destination<'a>> + use<'_, 'a> {
+    ) -> impl Iterator<Item = &T> + use<'_, T> {
         let mut lists = Vec::new();
         // Each node with its depth, and whether `path` has outranked it by then.
         let mut nodes = vec![(self, 0, false)];
@@ -95,7 +94,7 @@ impl<'a> PathIndex<'a> {
                 None => {}
             }
         }
-        lists.into_iter().flatten()
+        lists.into_iter()
     }
 }
 
