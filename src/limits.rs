@@ -43,7 +43,6 @@ pub const PATH_ENCODING_DEPTH: usize = 3;
 // Tokens and keys
 
 /// It is serde_json's own, for tokens, key sets and providers' answers; a test holds it to this.
-
 pub const JSON_DEPTH: usize = 128;
 /// Also how long a token's revocation is kept past its expiry, so raising `clock_skew` cannot
 /// bring a revoked token back.
@@ -150,6 +149,8 @@ pub const POLICY_NESTING: usize = 32;
 pub const POLICY_CHAIN: usize = 4096;
 /// Operators in one such condition.
 pub const POLICY_TERM: usize = 512;
+/// How many times its own length a policy may grow by as Cedar writes out `is` and `has`.
+pub const POLICY_GROWTH: usize = 16;
 /// The route tree is searched and freed by recursion.
 pub const ROUTE_SEGMENTS: usize = 256;
 /// Pairs of routes that are compared in the search for ways round a guard, beside 64 per route.

@@ -72,6 +72,7 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
                 host: &host,
                 path: &path,
                 ip: arguments.ip,
+                proxies: &[],
                 headers: &headers,
             };
             let admitted = gate.admit(request, clock::now(), &mut trace).await;

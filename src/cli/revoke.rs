@@ -68,6 +68,11 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
     let token = arguments.token.as_deref().map(pasted::token).transpose()?;
     let (ledger, store) =
         (Ledger::open(&config.store, Access::Write).await?, config.store.location.to_string());
+    if ledger.is_unused() {
+        eprintln!(
+            "warning: no gateway is running on {store}; if one should be, it uses another store, which this does not reach"
+        );
+    }
     let who = format!(
         "command line ({})",
         std::env::var("SUDO_USER")

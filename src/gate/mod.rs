@@ -62,6 +62,8 @@ pub struct Request<'a> {
     /// Normalised.
     pub path: &'a str,
     pub ip: IpAddr,
+    /// The trusted proxies that `ip` and `host` were learnt from.
+    pub proxies: &'a [IpAddr],
     pub headers: &'a HeaderMap,
 }
 

@@ -24,6 +24,7 @@ pub struct OpenRequest {
     host: CompactString,
     path: CompactString,
     ip: IpAddr,
+    proxies: Box<[IpAddr]>,
     token: Option<(Box<str>, TokenPlace)>,
     decided: Mutex<Decided>,
 }
@@ -67,6 +68,7 @@ impl OpenRequest {
             host: request.host.into(),
             path: request.path.into(),
             ip: request.ip,
+            proxies: request.proxies.into(),
             token,
             decided: Mutex::new(Decided::new(gate, route, caller, login)),
         }
@@ -138,13 +140,11 @@ impl OpenRequest {
             }
             gate.check_standing(caller, clock::now())?;
         }
-        let question = Question {
-            route,
-            method: &self.method,
-            host: &self.host,
-            path: &self.path,
-            ip: self.ip,
-        };
+        // What a proxy said of the client counts only while that proxy is trusted.
+        let untrusted = self.proxies.iter().rfind(|proxy| !gate.config.server.trusts(**proxy));
+        let ip = untrusted.copied().unwrap_or(self.ip);
+        let question =
+            Question { route, method: &self.method, host: &self.host, path: &self.path, ip };
         // The caller's own memo may be from other settings, where routes have other numbers.
         let memo = DecisionMemo::default();
         let caller = decided.caller.as_ref().map(|caller| (&caller.identity, &memo));

@@ -39,7 +39,10 @@ impl Grant {
         name: &'a str,
     ) -> impl Iterator<Item = &'a str> + use<'a> {
         let unqualified = name.strip_prefix(tenant).and_then(|rest| rest.strip_prefix(':'));
-        std::iter::once(name).chain(unqualified)
+        // A name that was pasted with a space must not miss its user.
+        let trimmed =
+            Some(unqualified.unwrap_or(name)).filter(|bare| bare.trim() != *bare).map(str::trim);
+        std::iter::once(name).chain(unqualified).chain(trimmed)
     }
 
     pub fn owner(&self) -> String {

@@ -115,6 +115,21 @@ impl Ledger {
         }
     }
 
+    /// For a stop: the store may have lost, a moment ago, what only this process still holds.
+    pub async fn write_back(&self) {
+        if let Err(error) = self.store.catch_up(&self.revocations).await {
+            tracing::warn!(
+                error = error.to_string(),
+                "cannot make sure that the store has all revocations"
+            );
+        }
+    }
+
+    /// Whether it is certain that no gateway is running on the store.
+    pub fn is_unused(&self) -> bool {
+        self.store.is_unused()
+    }
+
     /// Drops what has run out. Never returns.
     pub async fn sweep(&self) {
         loop {

@@ -57,8 +57,14 @@ pub async fn admit<'g>(
     headers: &HeaderMap,
     now: UnixTime,
 ) -> Result<Admission<'g>, Code> {
-    let request =
-        Request { method, host: "api.example", path, ip: Ipv4Addr::LOCALHOST.into(), headers };
+    let request = Request {
+        method,
+        host: "api.example",
+        path,
+        ip: Ipv4Addr::LOCALHOST.into(),
+        proxies: &[],
+        headers,
+    };
     gate.admit(request, now, &mut Trace::off()).await.map_err(|denial| denial.refusal.code)
 }
 

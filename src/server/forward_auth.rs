@@ -71,8 +71,14 @@ async fn decide<'g>(
             .because("the front proxy must send the gateway's own paths to `listen`")
             .into());
     }
-    let asked =
-        gate::Request { method: &method, host: &host, path: &path, ip: seen.client, headers };
+    let asked = gate::Request {
+        method: &method,
+        host: &host,
+        path: &path,
+        ip: seen.client,
+        proxies: &[],
+        headers,
+    };
     let admitted = gate.admit(asked, now, &mut Trace::off()).await;
     let admission = admitted.map_err(|denial| seen.offer_ways_in(denial, asked, target.query()))?;
     (seen.route, seen.caller) = (Some(admission.permit.route()), admission.caller.clone());

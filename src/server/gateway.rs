@@ -106,6 +106,7 @@ impl Gateway {
         if tokio::time::timeout(gate.config.server.shutdown_grace, finish).await.is_err() {
             tracing::warn!("`shutdown.grace` is over; what is still open is cut");
         }
+        self.shared.ledger.write_back().await;
     }
 }
 

@@ -25,6 +25,8 @@ pub struct Peer {
 
 pub struct Origin {
     pub client: IpAddr,
+    /// The trusted ones between the client and the gateway, the nearest last.
+    pub proxies: Vec<IpAddr>,
     /// The client, then each trusted proxy on the way.
     pub forwarded_for: HeaderValue,
     /// The host and port that the client asked for.
@@ -44,6 +46,7 @@ impl Origin {
         let headers = &request.headers;
         let mut origin = Self {
             client: peer.ip,
+            proxies: Vec::new(),
             forwarded_for: peer.ip_text.clone(),
             authority: authority(request)?,
             is_https: peer.is_https,
@@ -53,6 +56,7 @@ impl Origin {
             let chain = believed_chain(headers, peer.ip, settings)?;
             origin.client = chain.first().copied().unwrap_or(peer.ip);
             origin.forwarded_for = address_list(&chain);
+            origin.proxies = chain.into_iter().skip(1).collect();
             if let Some(host) = last_item(headers, FORWARDED_HOST) {
                 origin.authority = HeaderValue::from_bytes(host).ok();
             }

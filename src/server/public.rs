@@ -63,6 +63,7 @@ async fn answer<'g>(
             host: &host,
             path: head.uri.path(),
             ip: origin.client,
+            proxies: &origin.proxies,
             headers: &head.headers,
         };
         let admitted = gate.admit(asked, now, &mut Trace::off()).await;

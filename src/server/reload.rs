@@ -14,6 +14,7 @@ use url::Url;
 
 use super::shared::Shared;
 use crate::config::{Config, FrontProxy};
+use crate::diagnostic::Place;
 use crate::gate::Gate;
 use crate::grant::StoreSettings;
 use crate::mint::MintSettings;
@@ -55,7 +56,9 @@ pub async fn watch_settings(shared: Arc<Shared>, mut applied: Stamps, asked: Arc
         let (shared_for_load, path) = (shared.clone(), sources[0].clone());
         let load =
             move || Config::load(path).map(|config| shared_for_load.gate().with_settings(config));
-        let Ok(outcome) = tokio::task::spawn_blocking(load).await else { continue };
+        let outcome = tokio::task::spawn_blocking(load).await;
+        let outcome =
+            outcome.unwrap_or_else(|panic| Err(Place::file(&sources[0]).fault(panic.to_string())));
         if stamps(&sources) != seen {
             continue;
         }

@@ -4,12 +4,10 @@
 use compact_str::CompactString;
 use serde_json::Value;
 
-use super::names::Gap;
+use super::names::{Gap, Unsplit};
 use crate::token::{ClaimPath, Claims, Presence, identifier, items, json_in, resembles_json};
 use crate::trace::Trace;
 
-/// What providers join lists with. None is split on unasked, since LDAP's names hold commas.
-const USUAL_SEPARATORS: [char; 3] = [',', ';', '|'];
 const SHOWN_CHARACTERS: usize = 300;
 
 /// One token's claims, while they are being read.
@@ -28,8 +26,7 @@ pub struct Unreadable;
 pub struct NameList {
     pub names: Vec<CompactString>,
     pub gap: Gap,
-    /// What a single name would come to if it were a list.
-    pub pieces: Vec<CompactString>,
+    pub unsplit: Vec<Unsplit>,
 }
 
 /// The forms that a list may take beside an array and a single name.
@@ -139,8 +136,11 @@ impl ClaimReader<'_> {
         });
         let mut note =
             |remark: &str| self.trace.note("claims", || format!("{part}: `{path}` {remark}"));
-        if !list.pieces.is_empty() {
-            note("is read as one name, but may be a list; `claims.separator` splits a string");
+        if let Some(unsplit) = list.unsplit.first() {
+            let name = unsplit.text();
+            note(&format!(
+                "has the one name {name:.SHOWN_CHARACTERS$?}, which may be a list; `claims.separator` splits roles and groups"
+            ));
         }
         match list.gap {
             Gap::None if is_json_text => note("is a string of JSON, and was read as a list"),
@@ -170,11 +170,17 @@ impl NameList {
         if let Some(value) = json_in(text).filter(|_| forms.json_text) {
             return self.add_items(&value, forms);
         }
-        match forms.separator {
-            Some(separator) if !resembles_json(text) => {
-                self.names.extend(text.split(separator).map(|name| name.trim().into()));
-            }
-            _ => self.add_items(&text.into(), forms),
+        if resembles_json(text) {
+            return self.add_items(&text.into(), forms);
+        }
+        // Nothing is split on unasked, since LDAP's names hold commas.
+        let Some(separator) = forms.separator else {
+            self.names.push(text.into());
+            return self.unsplit.extend(Unsplit::new(text, true));
+        };
+        for name in text.split(separator).map(str::trim) {
+            self.names.push(name.into());
+            self.unsplit.extend(Unsplit::new(name, false));
         }
     }
 
@@ -187,7 +193,7 @@ impl NameList {
                 }
                 Value::Number(_) | Value::Bool(_) => {
                     self.names.push(item.to_string().into());
-                    item.is_number()
+                    item.is_i64() || item.is_u64()
                 }
                 Value::Object(members) if forms.object_keys || members.is_empty() => {
                     self.names.extend(members.keys().map(CompactString::from));
@@ -200,19 +206,7 @@ impl NameList {
             }
         }
         if let [Value::String(only)] = items(value) {
-            self.add_pieces(only, forms.separator);
-        }
-    }
-
-    fn add_pieces(&mut self, name: &str, separator: Option<&str>) {
-        let pieces: Vec<&str> = match separator {
-            Some(separator) if name.contains(separator) => name.split(separator).collect(),
-            None if name.contains(USUAL_SEPARATORS) => name.split(USUAL_SEPARATORS).collect(),
-            _ => return,
-        };
-        let is_ldap_name = pieces.iter().all(|piece| piece.contains('='));
-        if !is_ldap_name {
-            self.pieces.extend(pieces.into_iter().map(|piece| piece.trim().into()));
+            self.unsplit.extend(Unsplit::new(only, forms.separator == Some(" ")));
         }
     }
 }

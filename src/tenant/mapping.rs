@@ -3,8 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use compact_str::CompactString;
-
 use super::claim_reader::{ClaimReader, ListForms, NameList, Unreadable, has_group_overage};
 use super::names::{Gap, Names};
 use super::preset::{Preset, Quirk};
@@ -175,17 +173,11 @@ impl ClaimMapping {
     }
 
     fn scopes_of(&self, reader: &mut ClaimReader<'_>, unknowns: &mut Unknowns) -> Names {
-        let mut scopes: Vec<CompactString> = Vec::new();
-        for path in &self.scopes {
-            let list = reader.list(
-                "scopes",
-                path,
-                ListForms { separator: Some(" "), ..ListForms::default() },
-            );
-            unknowns.scopes |= list.gap != Gap::None;
-            scopes.extend(list.names);
-        }
-        scopes.iter().flat_map(|scopes| scopes.split(' ')).collect()
+        let forms = ListForms { separator: Some(" "), ..ListForms::default() };
+        let lists: Vec<_> =
+            self.scopes.iter().map(|path| reader.list("scopes", path, forms)).collect();
+        unknowns.scopes = unknown_in(lists.iter());
+        lists.iter().flat_map(|list| &list.names).flat_map(|scopes| scopes.split(' ')).collect()
     }
 
     fn attributes_of(
@@ -264,7 +256,7 @@ impl ClaimMapping {
 fn unknown_in<'a>(lists: impl Iterator<Item = &'a NameList> + Clone) -> UnknownNames {
     UnknownNames {
         gap: lists.clone().map(|list| list.gap).max().unwrap_or_default(),
-        pieces: lists.flat_map(|list| &list.pieces).collect(),
+        unsplit: lists.flat_map(|list| &list.unsplit).cloned().collect(),
     }
 }
 

@@ -16,13 +16,49 @@ pub enum Gap {
     Any,
 }
 
+/// A string that was read as one name, and may be a list such as `staff,contractors`.
+#[derive(Clone)]
+pub struct Unsplit {
+    text: CompactString,
+    /// Spaces alone may be what joins it.
+    by_spaces: bool,
+}
+
+/// What providers put between names, and round them.
+const PUNCTUATION: &str = ",;|\"'[]{}\\\u{feff}";
+
+impl Unsplit {
+    pub fn new(text: &str, by_spaces: bool) -> Option<Self> {
+        // The parts of an LDAP name hold spaces.
+        let by_spaces = by_spaces && text.contains(' ') && !text.contains('=');
+        (by_spaces || text.contains(is_punctuation)).then(|| Self { text: text.into(), by_spaces })
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub fn may_list(&self, name: &str) -> bool {
+        self.text.match_indices(name).any(|(at, _)| {
+            self.ends_name(self.text[..at].chars().rev())
+                && self.ends_name(self.text[at + name.len()..].chars())
+        })
+    }
+
+    fn ends_name(&self, mut beside: impl Iterator<Item = char>) -> bool {
+        beside
+            .find(|next| *next != ' ' || self.by_spaces)
+            .is_none_or(|next| next == ' ' || is_punctuation(next))
+    }
+}
+
+fn is_punctuation(character: char) -> bool {
+    PUNCTUATION.contains(character) || character.is_control()
+}
+
 impl Names {
     pub fn contains(&self, name: &str) -> bool {
         self.0.binary_search_by(|known| known.as_str().cmp(name)).is_ok()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &str> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::Tenant;
-use super::names::{Gap, Names};
+use super::names::{Gap, Names, Unsplit};
 use crate::token::texts;
 
 /// Who a set of claims describes. It proves nothing; an `Identity` does.
@@ -39,18 +39,17 @@ pub(super) struct Unknowns {
     /// Of the roles as the token spells them, before the tenant's `roles` table.
     pub roles: UnknownNames,
     pub attributes: Vec<(String, Gap)>,
-    pub scopes: bool,
+    pub scopes: UnknownNames,
     pub client: bool,
     pub email: bool,
     pub email_verified: bool,
 }
 
-/// What is not known of the groups or of the roles.
+/// What is not known of the groups, the roles or the scopes.
 #[derive(Clone, Default)]
 pub(super) struct UnknownNames {
     pub gap: Gap,
-    /// The pieces of a single name that may be a list, such as `staff,contractors`.
-    pub pieces: Names,
+    pub unsplit: Vec<Unsplit>,
 }
 
 /// Something that a rule may ask about a caller.
@@ -66,6 +65,8 @@ pub enum Fact {
     Client,
     Email,
     EmailVerified,
+    /// For a rule that uses the caller as a whole.
+    Anything,
 }
 
 /// How much doubt it takes for a fact to count as unknown.
@@ -109,9 +110,11 @@ impl Profile {
                 let held = self.attribute(name).unwrap_or_default();
                 gap.may_hide(wanted) && !texts(&held).any(|value| value == *wanted)
             }
-            Fact::Scope(wanted) => {
-                unknowns.scopes && !wanted.as_ref().is_some_and(|scope| self.scopes.contains(scope))
+            Fact::Scope(Some(scope)) => {
+                unknowns.scopes.may_hide(scope, doubt) && !self.scopes.contains(scope)
             }
+            Fact::Scope(None) => unknowns.scopes.gap != Gap::None,
+            Fact::Anything => unknowns.has_gaps(),
             Fact::Client => unknowns.client,
             Fact::Email => unknowns.email,
             Fact::EmailVerified => unknowns.email_verified,
@@ -156,9 +159,9 @@ impl Profile {
 
     /// Every name that is kept for the profile, for the cache's accounts.
     pub(super) fn listed_names(&self) -> impl Iterator<Item = &str> {
-        let pieces =
-            self.unknowns.iter().flat_map(|open| [&open.groups.pieces, &open.roles.pieces]);
-        [&self.roles, &self.groups, &self.scopes].into_iter().chain(pieces).flat_map(Names::iter)
+        let open = self.unknowns.iter().flat_map(|unknowns| unknowns.lists());
+        let unsplit = open.flat_map(|list| &list.unsplit).map(Unsplit::text);
+        [&self.roles, &self.groups, &self.scopes].into_iter().flat_map(Names::iter).chain(unsplit)
     }
 }
 
@@ -178,20 +181,26 @@ impl Attribute {
 
 impl Unknowns {
     pub fn if_any(self) -> Option<Box<Self>> {
-        let is_open = |names: &UnknownNames| names.gap != Gap::None || !names.pieces.is_empty();
-        let any = is_open(&self.groups)
-            || is_open(&self.roles)
+        let any = self.has_gaps() || self.lists().iter().any(|list| !list.unsplit.is_empty());
+        any.then(|| Box::new(self))
+    }
+
+    fn has_gaps(&self) -> bool {
+        self.lists().iter().any(|list| list.gap != Gap::None)
             || !self.attributes.is_empty()
-            || self.scopes
             || self.client
             || self.email
-            || self.email_verified;
-        any.then(|| Box::new(self))
+            || self.email_verified
+    }
+
+    fn lists(&self) -> [&UnknownNames; 3] {
+        [&self.groups, &self.roles, &self.scopes]
     }
 }
 
 impl UnknownNames {
     fn may_hide(&self, name: &str, doubt: Doubt) -> bool {
-        self.gap.may_hide(name) || doubt == Doubt::AlsoUnsplit && self.pieces.contains(name)
+        self.gap.may_hide(name)
+            || doubt == Doubt::AlsoUnsplit && self.unsplit.iter().any(|text| text.may_list(name))
     }
 }

@@ -46,7 +46,20 @@ async fn a_long_policy_works_and_no_policy_aborts_a_gateway() {
             permit_when(&format!("principal{} == 1", ".a".repeat(100_000))),
             "put the values in a set",
         ),
-        (permit_when(&format!("context has a{}", ".a".repeat(100_000))), "put the values in a set"),
+        (permit_when(&format!("context has a{}", ".a".repeat(100_000))), "nest too deeply"),
+        (
+            permit_when(&format!("context{} == 1", "[\"a\"]".repeat(5000))),
+            "put the values in a set",
+        ),
+        (permit_when(&format!("context{} == 1", "[\"a\"]".repeat(500))), "not found"),
+        (
+            permit_when(&format!(
+                "{}principal{} == principal",
+                "(if ".repeat(20),
+                " is User in Tenant::\"acme\" then principal else principal)".repeat(20)
+            )),
+            "nest too deeply",
+        ),
         (
             permit_when(&format!("({}", "true || ".repeat(4000)).repeat(30)),
             "put the values in a set",

@@ -50,6 +50,10 @@ async fn each_way_round_a_guard_gets_a_warning_with_a_request_that_takes_it() {
             [("/admin/{id}/", &on_host), ("/{a}/{b}", "allow = 'authenticated'")],
             "`GET /admin/x` with `Host: other.example`",
         ),
+        (
+            [("/admin", &on_host), ("/admin", &with("methods = 'GET'", OPEN))],
+            "`GET /admin` with `Host: other.example`",
+        ),
         ([("/admin/{*rest}", &writing), ("/{*rest}", OPEN)], "`PUT /admin/x`"),
         ([("/admin", &writing), ("/admin", "allow = { roles = 'reader' }")], "`PUT /admin`"),
         (

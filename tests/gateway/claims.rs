@@ -45,6 +45,14 @@ async fn groups_and_roles_that_cannot_be_read_are_unknown_not_empty() {
             (json!(r#"["staff", "contr"#), "groups_unresolved"),
             (json!([r#"["contractors"]"#]), "groups_unresolved"),
             (json!("staff,contractors"), "groups_unresolved"),
+            (json!("staff contractors"), "groups_unresolved"),
+            (json!("staff\ncontractors"), "groups_unresolved"),
+            (json!(r#""staff","contractors""#), "groups_unresolved"),
+            (json!(r#""[\"contractors\"]""#), "groups_unresolved"),
+            (json!("{contractors}"), "groups_unresolved"),
+            (json!([1000.0]), "groups_unresolved"),
+            (json!(["former contractors"]), ""),
+            (json!("subcontractors,staff"), ""),
             (json!(["staff; contractors"]), "groups_unresolved"),
             (json!(r#"["staff", "contractors"]"#), "forbidden"),
             (json!(["contractors", {"id": 1}]), "forbidden"),
@@ -102,6 +110,7 @@ async fn every_other_claim_that_a_policy_reads_can_be_unknown_too() {
             json!({ "scope": { "guest": true } }),
             json!({ "scope": "a,b c" }),
         ),
+        (r#"principal.scopes.contains("guest")"#, json!({ "scope": "a,guest" }), json!({})),
         (
             r#"principal.attributes.flags.contains("banned")"#,
             json!({ "flags": [{ "is": "banned" }] }),
@@ -182,7 +191,7 @@ async fn the_claim_settings_read_nested_joined_and_encoded_lists() {
         (
             "separator = ' '",
             json!({ "groups": "staff contractors" }),
-            json!({ "groups": "staff,contractors" }),
+            json!({ "groups": "staff sales" }),
         ),
     ] {
         let world =

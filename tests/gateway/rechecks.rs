@@ -202,3 +202,20 @@ async fn a_login_loses_the_roles_that_it_had_for_another_audience() {
     world.reconfigure(&format!("{}{LOGIN}", TENANT.replace("api", "other"))).await;
     assert_eq!(roles().await, json!([]));
 }
+
+#[tokio::test]
+async fn a_stream_ends_when_the_proxy_that_vouched_for_its_address_is_no_longer_trusted() {
+    let (stage, settings) = (Stage::new().await, echoing().await + BY_POLICY);
+    stage.site.write(
+        "policies/a.cedar",
+        r#"permit (principal, action, resource) when { context.ip.isInRange(ip("10.0.0.0/8")) };"#,
+    );
+    let world = stage.start(&format!("trusted_proxies = \"127.0.0.1\"\n{settings}")).await;
+    let headers = [
+        ("authorization", &*format!("Bearer {}", world.token(json!({})))),
+        ("x-forwarded-for", "10.1.1.1"),
+    ];
+    let mut socket = Socket::open(&world.gateway, "/", &headers).await.unwrap();
+    world.reconfigure(&settings).await;
+    assert!(socket.is_closed_by_the_gateway().await);
+}

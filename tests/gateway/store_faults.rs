@@ -125,6 +125,28 @@ async fn no_command_but_serve_makes_a_store() {
     assert_makes_no_store(&elsewhere).await;
     let done = world.site.run(&["revoke", "--tenant", "acme", "--all"]).await.exited(0);
     assert_contains(&done.out, &[world.site.path(FILE).to_str().unwrap()]);
+    assert!(!done.err.contains("warning"), "{}", done.err);
+
+    for name in [FILE, "data/claimgate.db.lock"] {
+        elsewhere.write(name, std::fs::read(world.site.path(name)).unwrap());
+    }
+    assert_contains(
+        &elsewhere.run(&["revoke", "--tenant", "acme", "--all"]).await.err,
+        &["no gateway is running"],
+    );
+}
+
+#[tokio::test]
+async fn a_stop_writes_back_what_was_removed_a_moment_before() {
+    let mut world = World::start(CLIENT).await;
+    let token = logged_out(&world).await;
+    world.gateway.signal("STOP");
+    std::fs::remove_dir_all(world.site.path("data")).unwrap();
+    world.gateway.signal("TERM");
+    world.gateway.signal("CONT");
+    assert!(world.gateway.process.wait().await.unwrap().success());
+    world.gateway = world.site.serve().await;
+    world.refuses(&token, "token_revoked").await;
 }
 
 #[tokio::test]

@@ -25,6 +25,11 @@ pub trait Store: Send + Sync {
     /// Whether a gateway has made the store.
     async fn exists(&self) -> Result<bool, StoreError>;
 
+    /// Whether it is certain that no gateway is running on the store.
+    fn is_unused(&self) -> bool {
+        false
+    }
+
     /// Returns once the revocations would survive a crash.
     async fn append(&self, revocations: &[Revocation]) -> Result<(), StoreError>;
     /// Applies all that was appended, by any process, since the last call.

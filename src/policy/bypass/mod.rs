@@ -196,10 +196,11 @@ impl<'a> Search<'a> {
             found.ok().map(|route| route.index)
         };
         for example in paths::examples(guard, lax, &self.other_segment) {
-            // On the guard's own host and prefix, the same request must really be the guard's.
+            // On the guard's own host and prefix, the request must not be a third route's.
+            let usual_route = route_of(guard.route.host.as_ref(), &example.at_guard);
             let is_guarded = way == Way::Method
-                || route_of(guard.route.host.as_ref(), &example.at_guard)
-                    == Some(guard.route.index);
+                || usual_route == Some(guard.route.index)
+                || way == Way::Host && usual_route == Some(lax.route.index);
             if is_guarded && route_of(host, &example.at_lax) == Some(lax.route.index) {
                 return Some(Bypass {
                     way,

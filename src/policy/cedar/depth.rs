@@ -28,31 +28,44 @@ struct Level {
     deepest_term: usize,
     /// Of the items before the last comma, which stand side by side.
     deepest_item: usize,
+    /// The bytes of the current term, with each copy that Cedar makes of a part of it.
+    size: usize,
+    earlier_size: usize,
+    is_after_has: bool,
 }
 
 impl Depth {
     /// One for each of the file's policies.
     pub fn of_each(file: &TextFile) -> Result<Vec<Self>, Diagnostic> {
-        let (mut depths, mut outer, mut level) = (Vec::new(), Vec::new(), Level::default());
+        let (mut depths, mut outer, mut level) =
+            (Vec::new(), Vec::<Level>::new(), Level::default());
+        let (mut policy_start, mut copied) = (0, 0);
         for (offset, byte) in code_bytes(&file.text) {
-            let starts = |text: &str| file.text.as_bytes()[offset..].starts_with(text.as_bytes());
-            match byte {
-                b'(' | b'[' | b'{' => outer.push(std::mem::take(&mut level)),
-                b')' | b']' | b'}' => {
-                    let inner = level.depth();
-                    level = outer.pop().unwrap_or_default();
-                    level.brackets = level.brackets.max(inner + 1);
+            level.size += 1;
+            match (byte, keyword_at(&file.text, offset)) {
+                (b'(' | b'[' | b'{', _) => {
+                    // After a value, it is a call or an index.
+                    level.operators += 1;
+                    outer.push(std::mem::take(&mut level));
                 }
-                b';' if outer.is_empty() => depths.push(Self(std::mem::take(&mut level).depth())),
-                b',' => level = Level { deepest_item: level.depth(), ..Level::default() },
-                b'.' | b'+' | b'-' | b'*' | b'!' | b'=' | b'<' | b'>' | b'/' | b'%' => {
+                (b')' | b']' | b'}', _) => {
+                    let inner = std::mem::replace(&mut level, outer.pop().unwrap_or_default());
+                    level.brackets = level.brackets.max(inner.depth());
+                    level.size += inner.size + inner.earlier_size;
+                }
+                (b';', _) if outer.is_empty() => {
+                    depths.push(Self(std::mem::take(&mut level).depth()));
+                    (policy_start, copied) = (offset, 0);
+                }
+                (b',', _) => level.next_item(),
+                // Cedar writes `x is T in y` and `x has a.b` out with `x` twice.
+                (_, Some("is")) => copied += level.double(),
+                (b'.', _) if level.is_after_has => copied += level.double(),
+                (_, Some("has")) => level.is_after_has = true,
+                (_, Some("then" | "else")) => level.next_term(),
+                (_, Some(_)) => level.join(),
+                (b'.' | b'+' | b'-' | b'*' | b'!' | b'=' | b'<' | b'>' | b'/' | b'%', _) => {
                     level.operators += 1
-                }
-                _ if starts("||") || starts("&&") => level.join(),
-                _ if ["if", "when", "unless"].into_iter().any(starts)
-                    && is_word(&file.text, offset) =>
-                {
-                    level.join();
                 }
                 _ => {}
             }
@@ -62,6 +75,10 @@ impl Depth {
             }
             if level.depth() > limits::POLICY_CHAIN || level.operators > limits::POLICY_TERM {
                 return Err(too_long(file, offset));
+            }
+            if copied > limits::POLICY_GROWTH * (offset - policy_start) {
+                let fault = file.place(offset).fault("`is` and `has` nest too deeply here: each doubles the work on what stands before it");
+                return Err(fault.help("ask them one after the other, joined by `&&`"));
             }
         }
         // What a file leaves unfinished is parsed too, before it is refused.
@@ -80,15 +97,35 @@ impl Depth {
     }
 
     pub fn with_parser_stack<T>(self, work: impl FnOnce() -> T) -> T {
-        stacker::grow(PARSER_STACK + 2 * self.0 * STACK_PER_LEVEL, work)
+        stacker::grow(PARSER_STACK + self.0 * STACK_PER_LEVEL, work)
     }
 }
 
 impl Level {
     fn join(&mut self) {
-        self.deepest_term = self.deepest_term.max(self.operators + self.brackets);
-        (self.operators, self.brackets) = (0, 0);
+        self.next_term();
         self.joints += 1;
+    }
+
+    fn next_term(&mut self) {
+        self.deepest_term = self.deepest_term.max(self.operators + self.brackets);
+        self.earlier_size += self.size;
+        (self.operators, self.brackets, self.size, self.is_after_has) = (0, 0, 0, false);
+    }
+
+    fn next_item(&mut self) {
+        *self = Self {
+            deepest_item: self.depth(),
+            earlier_size: self.earlier_size + self.size,
+            ..Self::default()
+        };
+    }
+
+    /// Gives the bytes that it adds.
+    fn double(&mut self) -> usize {
+        self.operators += 1;
+        self.size *= 2;
+        self.size / 2
     }
 
     fn depth(&self) -> usize {
@@ -97,12 +134,19 @@ impl Level {
     }
 }
 
-/// Whether a keyword that starts here is a whole word, and not the start or end of a name.
-fn is_word(text: &str, offset: usize) -> bool {
+/// The operator or the whole word of these that starts here.
+fn keyword_at(text: &str, offset: usize) -> Option<&'static str> {
     let (before, from) = text.as_bytes().split_at(offset);
     let is_letter = |byte: &u8| byte.is_ascii_alphabetic() || *byte == b'_';
-    let length = from.iter().take(7).take_while(|byte| is_letter(byte)).count();
-    !before.last().is_some_and(is_letter) && matches!(&from[..length], b"if" | b"when" | b"unless")
+    let is_whole = |word: &&str| {
+        from.starts_with(word.as_bytes())
+            && !before.last().is_some_and(is_letter)
+            && !from.get(word.len()).is_some_and(is_letter)
+    };
+    let operator = ["||", "&&"].into_iter().find(|operator| from.starts_with(operator.as_bytes()));
+    operator.or_else(|| {
+        ["if", "then", "else", "when", "unless", "is", "has"].into_iter().find(is_whole)
+    })
 }
 
 fn too_long(file: &TextFile, offset: usize) -> Diagnostic {

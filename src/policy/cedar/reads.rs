@@ -92,7 +92,7 @@ impl Dependencies {
         let could_sway = |(fact, influence): &(Fact, Influence)| {
             influence.includes(towards) && caller.leaves_open(fact, doubt)
         };
-        self.reads.all_attributes && !caller.is_known_whole() || self.facts.iter().any(could_sway)
+        self.facts.iter().any(could_sway)
     }
 
     fn collect(&mut self, expression: &Expr, influence: Influence, vocabulary: &Vocabulary) {
@@ -214,7 +214,8 @@ impl Dependencies {
                 self.facts.push((Fact::Attribute(name.to_owned(), wanted), influence));
             }
             ["principal"] | ["principal", "attributes"] => {
-                (reads.is_personal, reads.all_attributes) = (true, true)
+                (reads.is_personal, reads.all_attributes) = (true, true);
+                self.facts.push((Fact::Anything, Influence::Either));
             }
             _ => {}
         }

@@ -48,6 +48,7 @@ fn request_of(head: &Parts) -> Result<gate::Request<'_>, Refusal> {
         host: &visit.host,
         path: head.uri.path(),
         ip: visit.ip,
+        proxies: &[],
         headers: &head.headers,
     })
 }

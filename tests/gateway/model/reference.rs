@@ -61,7 +61,7 @@ impl Reference {
         let settings = Settings {
             tenant: "acme",
             trusts_the_issuer: true,
-            token_id: "jti",
+            token_id: "uti",
             forbids_contractors: false,
         };
         Self { settings, published_keys: vec![0, 1], revocations: Vec::new(), serial: 0 }

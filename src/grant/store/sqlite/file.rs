@@ -1,7 +1,8 @@
 //! The SQLite file itself: making it, opening it, keeping it whole, and noticing when it is gone.
 
+use std::fs::File;
 use std::io;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -13,6 +14,7 @@ use crate::{clock, limits, private_file};
 /// "CLGT", which tells this store from another program's database.
 const APPLICATION_ID: i64 = 0x434c_4754;
 const CHECKPOINT_ATTEMPT: Duration = Duration::from_millis(20);
+const IN_USE: &str = ".lock";
 /// The database, its log, and the log's index.
 const SUFFIXES: [&str; 3] = ["", "-wal", "-shm"];
 
@@ -101,6 +103,23 @@ impl OpenFile {
         self.connection.busy_timeout(limits::STORE_CALL_TIME)?;
         outcome
     }
+}
+
+/// A gateway holds this for as long as it uses the file. The database itself cannot be locked so:
+/// closing any handle on it would drop SQLite's own locks.
+pub fn mark_in_use(path: &Path) -> Option<File> {
+    let mark = File::options()
+        .create(true)
+        .append(true)
+        .mode(0o600)
+        .open(with_suffix(path, IN_USE))
+        .ok()?;
+    mark.lock_shared().is_ok().then_some(mark)
+}
+
+/// False also where it cannot be told, as under the first release, which made no mark.
+pub fn is_unused(path: &Path) -> bool {
+    File::open(with_suffix(path, IN_USE)).is_ok_and(|mark| mark.try_lock().is_ok())
 }
 
 pub fn exists(path: &Path) -> Result<bool, StoreError> {

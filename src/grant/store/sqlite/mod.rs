@@ -2,6 +2,7 @@
 
 mod file;
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -32,6 +33,7 @@ struct Inner {
     reader: Mutex<Option<OpenFile>>,
     writer: Mutex<Option<OpenFile>>,
     progress: Mutex<Progress>,
+    in_use: Mutex<Option<File>>,
 }
 
 /// How far this process has come in the table of revocations.
@@ -50,8 +52,8 @@ enum Side {
 
 impl Sqlite {
     pub fn open(path: &Path, access: Access) -> Result<Self, StoreError> {
-        let (reader, writer, progress) = Default::default();
-        let inner = Inner { path: path.to_owned(), access, reader, writer, progress };
+        let (reader, writer, progress, in_use) = Default::default();
+        let inner = Inner { path: path.to_owned(), access, reader, writer, progress, in_use };
         if access == Access::Create || file::exists(path)? {
             (*lock(&inner.reader), *lock(&inner.writer)) = inner.connect()?;
         } else {
@@ -101,6 +103,7 @@ impl Inner {
     fn connect(&self) -> Result<(Option<OpenFile>, Option<OpenFile>), StoreError> {
         if self.access == Access::Create {
             file::create_if_missing(&self.path)?;
+            *lock(&self.in_use) = file::mark_in_use(&self.path);
         }
         let open = || OpenFile::open(&self.path, self.access);
         Ok((Some(open()?), (self.access != Access::ReadOnly).then(open).transpose()?))
@@ -229,6 +232,10 @@ impl Progress {
 impl Store for Sqlite {
     async fn exists(&self) -> Result<bool, StoreError> {
         file::exists(&self.0.path)
+    }
+
+    fn is_unused(&self) -> bool {
+        file::is_unused(&self.0.path)
     }
 
     async fn append(&self, revocations: &[Revocation]) -> Result<(), StoreError> {
