@@ -5,7 +5,10 @@
 //! - [`backend`] gives a Rust service behind the gateway its caller's verified identity.
 //! - [`Gateway`] runs the gateway inside another program.
 //!
+//! With `default-features = false, features = ["backend"]`, it has the first alone.
+//!
 //! ```no_run
+//! # #[cfg(feature = "gateway")]
 //! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
 //! let config = claimgate::Config::load("claimgate.toml")?;
 //! let gateway = claimgate::Gateway::start(config).await?;
@@ -15,50 +18,74 @@
 //! # }
 //! ```
 
-pub mod backend;
+#![cfg_attr(
+    not(feature = "gateway"),
+    allow(dead_code, reason = "backends need a part of the lowest layers")
+)]
 
-#[cfg(any(test, feature = "internals"))]
+#[cfg(all(feature = "gateway", any(test, feature = "internals")))]
 #[doc(hidden)]
 pub mod internals;
 
-#[cfg(doctest)]
+#[cfg(all(doctest, feature = "backend"))]
 #[doc = include_str!("../docs/backends.md")]
 struct BackendsGuide;
 
 // From the outside in. Each imports only from those below it.
+#[cfg(feature = "gateway")]
 mod cli;
+
+#[cfg(feature = "gateway")]
 mod demo;
+
+#[cfg(feature = "gateway")]
 mod server;
 
+#[cfg(feature = "backend")]
+pub mod backend;
+
+#[cfg(feature = "gateway")]
 mod gate;
 
+#[cfg(feature = "gateway")]
 mod config;
 
+#[cfg(feature = "gateway")]
 mod login;
 
-mod grant;
+#[cfg(feature = "gateway")]
 mod mint;
+
+#[cfg(feature = "gateway")]
+mod grant;
+
+#[cfg(feature = "gateway")]
 mod policy;
+
+#[cfg(feature = "gateway")]
 mod tenant;
 
+#[cfg(feature = "gateway")]
 mod token;
 
-// Used everywhere.
-mod clock;
-mod counter;
-mod diagnostic;
-mod encoding;
-mod limits;
-mod locks;
-mod memo;
-mod private_file;
-mod refusal;
-mod secret;
-mod text_file;
-mod trace;
+#[cfg(feature = "gateway")]
+mod files;
 
+#[cfg(feature = "backend")]
+mod refusal;
+
+#[cfg(feature = "gateway")]
+mod sync;
+
+#[cfg(feature = "backend")]
+mod base;
+
+#[cfg(feature = "gateway")]
 #[doc(hidden)]
 pub use cli::main as run_command_line;
-pub use config::Config;
-pub use diagnostic::Diagnostic;
-pub use server::{Gateway, StartError};
+#[cfg(feature = "gateway")]
+pub use {
+    config::Config,
+    files::diagnostic::Diagnostic,
+    server::{Gateway, StartError},
+};

@@ -11,13 +11,14 @@ use jwks_client_rs::{JsonWebKeySet, JwksClientError};
 use tokio::sync::Mutex;
 use url::Url;
 
-use crate::tenant::provider::{ProviderClient, ProviderError};
+use crate::base::provider_client::{ProviderClient, ProviderError};
 
 /// Made-up key ids cannot cause more fetches than this allows.
 const PAUSE: Duration = Duration::from_millis(100);
 /// How long keys outlast the gateway's being out of reach.
 const GREATEST_AGE: Duration = Duration::from_secs(3600);
 
+/// Fetches the gateway's published keys for jwks_client_rs.
 pub struct GatewayKeys {
     url: Url,
     client: ProviderClient,

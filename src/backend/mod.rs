@@ -16,8 +16,9 @@
 //! ```
 
 mod extractor;
+mod identity;
 mod key_source;
 mod verifier;
 
-pub use extractor::Identity;
+pub use identity::Identity;
 pub use verifier::{Error, Verifier};

@@ -4,15 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use jsonwebtoken::Header;
+use jsonwebtoken::dangerous::insecure_decode_claims;
+use jsonwebtoken::errors::ErrorKind;
 use jwks_client_rs::JwksClient;
+use serde_json::{Map, Value};
 use url::Url;
 
 use super::Identity;
 use super::key_source::GatewayKeys;
-use crate::clock;
-use crate::mint::{InternalClaims, Minter};
+use crate::base::clock;
+use crate::base::issuer::gateway_issuer;
 use crate::refusal::{Code, Refusal};
-use crate::token::Jws;
 
 /// While the gateway can be reached, also the longest that a withdrawn key is still believed.
 const KEY_CACHE_TIME: Duration = Duration::from_secs(30);
@@ -36,7 +39,7 @@ pub struct Error(pub(super) Refusal);
 impl Verifier {
     /// `public_url` is the gateway's, and `audience` is this service's: by default its upstream's name.
     pub fn new(public_url: &str, audience: &str) -> Result<Self, Error> {
-        let issuer = Minter::issuer_at(public_url);
+        let issuer = gateway_issuer(public_url);
         Self::with_jwks_url(public_url, audience, &format!("{issuer}/jwks.json"))
     }
 
@@ -48,7 +51,7 @@ impl Verifier {
         ))?;
         let keys_failing = Arc::<AtomicBool>::default();
         Ok(Self {
-            issuer: Minter::issuer_at(public_url).into(),
+            issuer: gateway_issuer(public_url).into(),
             audience: audience.into(),
             keys: JwksClient::builder()
                 .time_to_live(KEY_CACHE_TIME)
@@ -59,29 +62,30 @@ impl Verifier {
 
     /// Verifies a token, given without `Bearer `.
     pub async fn verify(&self, token: &str) -> Result<Identity, Error> {
-        self.claims_of(token).await.map(Identity::from).map_err(Error)
+        self.identity_in(token).await.map_err(Error)
     }
 
-    async fn claims_of(&self, token: &str) -> Result<InternalClaims, Refusal> {
+    async fn identity_in(&self, token: &str) -> Result<Identity, Refusal> {
         // These come before the signature so that a stranger's token causes no fetch.
-        let Jws { header, unverified_claims: claims, .. } = Jws::parse(token)?;
-        if claims.string("iss") != Some(&self.issuer) {
+        let (header, claims) = read_unverified(token)?;
+        let has = |name: &str, value: &str| claims.get(name).is_some_and(|found| found == value);
+        if !has("iss", &self.issuer) {
             return Err(Code::IssuerUnknown.because("the token is not from the gateway"));
         }
-        if claims.string("aud") != Some(&self.audience) {
+        if !has("aud", &self.audience) {
             return Err(Code::AudienceMismatch.because("the token is for another service"));
         }
-        if header.string("typ") != Some("at+jwt") {
+        if header.typ.as_deref() != Some("at+jwt") {
             return Err(Code::ClaimInvalid.because("the token is not an access token"));
         }
         if claims
             .get("exp")
-            .and_then(|exp| exp.as_i64())
+            .and_then(Value::as_i64)
             .is_none_or(|exp| exp <= clock::now() - CLOCK_SKEW_SECONDS)
         {
             return Err(Code::TokenExpired.because("the token has expired"));
         }
-        if self.keys.get(header.string("kid").unwrap_or_default()).await.is_err() {
+        if self.keys.get(&header.kid.unwrap_or_default()).await.is_err() {
             return Err(match self.keys_failing.load(Ordering::Acquire) {
                 true => Code::KeysUnavailable.because("the gateway's keys cannot be fetched"),
                 false => {
@@ -89,9 +93,27 @@ impl Verifier {
                 }
             });
         }
-        let claims = self.keys.decode(token, &[&self.audience]).await;
-        claims.map_err(|_| Code::SignatureInvalid.because("the token's signature is wrong"))
+        let verified = self.keys.decode(token, &[&self.audience]).await.ok();
+        verified
+            .and_then(Identity::from_claims)
+            .ok_or(Code::SignatureInvalid.because("the token's signature is wrong"))
     }
+}
+
+fn read_unverified(token: &str) -> Result<(Header, Map<String, Value>), Refusal> {
+    let malformed = || Code::TokenMalformed.because("the token is not a signed JWT");
+    let claims = insecure_decode_claims(token).map_err(|_| malformed())?;
+    let header = jsonwebtoken::decode_header(token).map_err(|error| match error.kind() {
+        // It is JSON, with a value that jsonwebtoken does not know, such as the algorithm `none`.
+        ErrorKind::Json(cause) if cause.is_data() => {
+            Code::SignatureInvalid.because("the token is unsigned, or its `alg` is not supported")
+        }
+        _ => malformed(),
+    })?;
+    if header.crit.is_some() {
+        return Err(malformed());
+    }
+    Ok((header, claims))
 }
 
 impl Error {

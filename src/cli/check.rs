@@ -8,15 +8,16 @@ use futures_util::StreamExt;
 use serde::Serialize;
 
 use super::{Outcome, Result, report};
+use crate::base::limits;
 use crate::config::Config;
-use crate::grant::Ledger;
+use crate::grant::GrantRegistry;
 use crate::grant::store::{self, Access};
-use crate::limits;
 use crate::login::{RelyingParty, callback_path};
-use crate::mint::Vault;
+use crate::mint::KeyringStore;
 use crate::tenant::keys::{KeySet, SkippedKey};
-use crate::tenant::{Directory, TenantSettings};
+use crate::tenant::{TenantDirectory, TenantSettings};
 
+/// The arguments of `claimgate check`.
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Do not reach providers or the store
@@ -72,7 +73,7 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
         key_sets: Vec::new(),
         redirect_uris: BTreeMap::new(),
     };
-    let directory = Directory::new(&config.tenants, None, None);
+    let directory = TenantDirectory::new(&config.tenants, None, None);
     found.check_keys(&directory, arguments.offline).await;
     if !arguments.offline {
         for party in RelyingParty::all(&config.tenants, &config.logins, &directory) {
@@ -99,7 +100,7 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
 }
 
 impl Report {
-    async fn check_keys(&mut self, directory: &Directory, offline: bool) {
+    async fn check_keys(&mut self, directory: &TenantDirectory, offline: bool) {
         let mut sets: BTreeMap<(String, String), (&TenantSettings, &Arc<KeySet>)> = BTreeMap::new();
         for known in directory.candidates() {
             sets.insert(
@@ -162,8 +163,8 @@ impl Report {
 
     async fn check_store(&mut self, config: &Config) {
         let review = async {
-            let ledger = Ledger::open(&config.store, Access::ReadOnly).await?;
-            Vault::of(&config.store, &ledger.records).read().await?;
+            let registry = GrantRegistry::open(&config.store, Access::ReadOnly).await?;
+            KeyringStore::of(&config.store, &registry.records).read().await?;
             store::review(&config.store.location).await
         };
         match review.await {

@@ -4,6 +4,7 @@ use super::serve::stop_signal;
 use super::{Failure, Outcome, Result};
 use crate::demo::{self, Demo};
 
+/// The arguments of `claimgate demo`.
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Exit after the walk, with status 1 if an answer was wrong

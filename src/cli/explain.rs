@@ -8,16 +8,16 @@ use http::{HeaderMap, HeaderValue, Method, Uri};
 use serde_json::{Map, Value, json};
 
 use super::{Failure, Outcome, Result, hints, pasted, read_store, report};
-use crate::clock;
-use crate::config::{Config, Credential, host_name};
+use crate::base::clock;
+use crate::base::issuer::gateway_issuer;
+use crate::config::{Config, UpstreamCredential, host_name};
 use crate::gate::{self, Admission, Gate};
-
-use crate::mint::{InternalClaims, Minter};
+use crate::mint::{InternalClaims, TokenIssuer};
 use crate::policy;
 use crate::refusal::Refusal;
+use crate::refusal::trace::{Step, Trace};
 
-use crate::trace::{Step, Trace};
-
+/// The arguments of `claimgate explain`.
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The request's method
@@ -60,9 +60,9 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
         headers.insert(AUTHORIZATION, value.map_err(|_| wrong("--token", "text"))?);
     }
 
-    let ledger = read_store(&config).await?;
+    let registry = read_store(&config).await?;
     let public_url = config.public_url();
-    let gate = Gate::new(config, ledger, public_url);
+    let gate = Gate::new(config, registry, public_url);
     let mut trace = Trace::on();
     let verdict = match policy::normalise(target.path()) {
         Ok(path) => {
@@ -104,16 +104,18 @@ fn forwarding(
     let upstream = admission.upstream;
     let caller = admission.caller.as_ref();
     let sent = match &upstream.credential {
-        Credential::Internal | Credential::Original if caller.is_none() => &Credential::None,
+        UpstreamCredential::Internal | UpstreamCredential::Original if caller.is_none() => {
+            &UpstreamCredential::None
+        }
         credential => credential,
     };
     trace.note("upstream", || format!("{} gets {}", upstream.name, sent.description()));
-    let caller = caller.filter(|_| matches!(sent, Credential::Internal))?;
-    let issuer = Minter::issuer_at(config.public_url());
+    let caller = caller.filter(|_| matches!(sent, UpstreamCredential::Internal))?;
+    let issuer = gateway_issuer(config.public_url());
     let claims = InternalClaims::new(
         &admission.permit,
         &caller.lineage,
-        (&issuer, config.mint.ttl),
+        TokenIssuer { name: &issuer, ttl: config.mint.ttl },
         &upstream.audience,
         clock::now(),
     );

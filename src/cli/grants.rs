@@ -5,11 +5,12 @@ use std::path::Path;
 use serde_json::json;
 
 use super::{Outcome, Result, known_tenant, read_store, report, template};
-use crate::clock::rfc3339;
+use crate::base::clock::rfc3339;
 use crate::config::Config;
 use crate::grant::{Grant, GrantKind};
 use crate::tenant::TenantSettings;
 
+/// The subcommands of `claimgate grants`.
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// List the browser logins and exchanged tokens that are live
@@ -32,10 +33,10 @@ pub async fn run(settings: &Path, Command::List { tenant, user, json }: &Command
         Some(name) if user.is_none() && template(&config, name).is_some() => Some(name),
         name => name.map(|name| known_tenant(&config, name)).transpose()?,
     };
-    let ledger = read_store(&config).await?;
-    let mut grants = match tenant.zip(user.as_deref()) {
-        Some((tenant, user)) => ledger.grants_of_user(tenant, user).await?,
-        None => ledger.grants(None).await?,
+    let registry = read_store(&config).await?;
+    let mut grants = match (tenant, user) {
+        (Some(tenant), Some(user)) => registry.grants_of_user(tenant, user).await?,
+        _ => registry.grants(None).await?,
     };
     grants.retain(|grant| {
         tenant.is_none_or(|name| {

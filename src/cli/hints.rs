@@ -1,8 +1,8 @@
 //! Guesses at what went wrong with a token, from claims that may be unverified. For operators only.
 
-use crate::clock::{self, UnixTime};
+use crate::base::clock::{self, UnixTime};
+use crate::base::issuer::gateway_issuer;
 use crate::gate::Gate;
-use crate::mint::Minter;
 use crate::refusal::Code;
 use crate::tenant::issuer::{IssuerPattern, canonical};
 use crate::token::{Claims, Jws, NumericDate};
@@ -83,7 +83,7 @@ fn id_token_that_passes(claims: &Claims) -> Option<String> {
 }
 
 fn near_issuer(found: &str, gate: &Gate) -> Option<String> {
-    if found == Minter::issuer_at(&gate.public_url) {
+    if found == gateway_issuer(&gate.public_url) {
         return Some(
             "this is one of the gateway's internal tokens, which only backends take".into(),
         );
@@ -114,7 +114,7 @@ fn near_issuer(found: &str, gate: &Gate) -> Option<String> {
             "Entra has one issuer for v1 tokens and one for v2. Add {found:?} to the `issuer` of `{name}`"
         ));
     }
-    let nearest = crate::diagnostic::nearest(
+    let nearest = crate::files::diagnostic::nearest(
         canonical(found),
         configured().map(|(_, issuer)| issuer.as_str()),
     )?;

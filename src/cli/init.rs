@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 
 use super::{Failure, Outcome, Result, report};
 use crate::config::Config;
+use crate::files::text_file::TextFile;
 use crate::tenant::preset::Preset;
-use crate::text_file::TextFile;
 
+/// The arguments of `claimgate init`.
 #[derive(clap::Args)]
 pub struct Arguments {
     /// A preset, such as keycloak, entra or auth0

@@ -6,12 +6,13 @@ use std::path::Path;
 use serde_json::json;
 
 use super::{Failure, Outcome, Result, report};
-use crate::clock::{self, rfc3339};
+use crate::base::clock::{self, rfc3339};
 use crate::config::Config;
-use crate::grant::Ledger;
+use crate::grant::GrantRegistry;
 use crate::grant::store::{Access, Location};
-use crate::mint::{Keyring, Vault};
+use crate::mint::{Keyring, KeyringStore};
 
+/// The subcommands of `claimgate keys`.
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// List the keys that sign internal tokens
@@ -34,17 +35,19 @@ pub enum Command {
 pub async fn run(settings: &Path, command: &Command) -> Result {
     let (config, now) = (Config::load(settings)?, clock::now());
     let (ring, json) = match *command {
-        Command::List { json } => (vault(&config, Access::ReadOnly).await?.read().await?, json),
+        Command::List { json } => {
+            (keyring_store(&config, Access::ReadOnly).await?.read().await?, json)
+        }
         Command::Rotate { now: at_once, json } => {
-            let vault = vault(&config, Access::Write).await?;
-            if at_once && vault.read().await?.keys.is_empty() {
+            let keyring_store = keyring_store(&config, Access::Write).await?;
+            if at_once && keyring_store.read().await?.keys.is_empty() {
                 return Err(Failure::Runtime(format!(
                     "nothing was withdrawn: there are no keys in {}; run this with the settings file that the gateway uses",
                     place_of_keys(&config)
                 )));
             }
             let rotate = if at_once { Keyring::withdraw_all } else { Keyring::rotate };
-            let ring = vault.update(|ring| rotate(ring, &config.mint, now)).await?;
+            let ring = keyring_store.update(|ring| rotate(ring, &config.mint, now)).await?;
             eprintln!("Stored in {}.", place_of_keys(&config));
             (ring, json)
         }
@@ -80,10 +83,12 @@ pub async fn run(settings: &Path, command: &Command) -> Result {
     Ok(Outcome::Done)
 }
 
-async fn vault(config: &Config, access: Access) -> Result<Vault> {
+async fn keyring_store(config: &Config, access: Access) -> Result<KeyringStore> {
     match config.store.location {
-        Location::Sqlite(_) => Ok(Vault::Folder(config.store.key_folder.clone())),
-        Location::Redis(_) => Ok(Vault::Store(Ledger::open(&config.store, access).await?.records)),
+        Location::Sqlite(_) => Ok(KeyringStore::Folder(config.store.key_folder.clone())),
+        Location::Redis(_) => {
+            Ok(KeyringStore::Store(GrantRegistry::open(&config.store, access).await?.records))
+        }
     }
 }
 

@@ -3,21 +3,19 @@
 use std::io::IsTerminal;
 
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::fmt::writer::MakeWriterExt;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
 
 const QUEUED_LINES: usize = 8192;
 
 /// `CLAIMGATE_LOG` overrides the level. Libraries stay silent: their debug lines may hold tokens.
-pub fn start(default_level: &str) -> [WorkerGuard; 2] {
-    let level = std::env::var("CLAIMGATE_LOG")
-        .ok()
-        .filter(|level| level.parse::<tracing::level_filters::LevelFilter>().is_ok());
-    let filter = EnvFilter::new(format!(
-        "off,claimgate={},audit=info",
-        level.as_deref().unwrap_or(default_level)
-    ));
-
+pub fn start(default_level: LevelFilter) -> [WorkerGuard; 2] {
+    let level = std::env::var("CLAIMGATE_LOG").ok().and_then(|level| level.parse().ok());
+    let filter = Targets::new()
+        .with_target("claimgate", level.unwrap_or(default_level))
+        .with_target("audit", LevelFilter::INFO);
     // When the reader falls behind, ordinary lines are dropped and audit lines wait.
     let queue = |lossy| {
         NonBlockingBuilder::default()
@@ -28,11 +26,11 @@ pub fn start(default_level: &str) -> [WorkerGuard; 2] {
     let ((ordinary, ordinary_guard), (audit, audit_guard)) = (queue(true), queue(false));
     let writer = audit.with_filter(|line| line.target() == "audit").or_else(ordinary);
 
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer);
+    let logs = tracing_subscriber::fmt().with_max_level(LevelFilter::TRACE).with_writer(writer);
     if std::io::stderr().is_terminal() {
-        logs.with_target(false).init();
+        logs.with_target(false).finish().with(filter).init();
     } else {
-        logs.json().flatten_event(true).init();
+        logs.json().flatten_event(true).finish().with(filter).init();
     }
     [ordinary_guard, audit_guard]
 }

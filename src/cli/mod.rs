@@ -18,10 +18,11 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use tracing::level_filters::LevelFilter;
 
 use crate::config::Config;
-use crate::diagnostic::{Diagnostic, nearest};
-use crate::grant::Ledger;
+use crate::files::diagnostic::{Diagnostic, nearest};
+use crate::grant::GrantRegistry;
 use crate::grant::store::{Access, StoreError};
 use crate::tenant::TenantSettings;
 
@@ -91,9 +92,9 @@ type Result<T = Outcome> = std::result::Result<T, Failure>;
 pub fn main() -> ExitCode {
     let Arguments { config, command } = Arguments::parse();
     let _flushes_on_drop = logging::start(match command {
-        Command::Serve => "info",
-        Command::Demo(_) => "warn",
-        _ => "off",
+        Command::Serve => LevelFilter::INFO,
+        Command::Demo(_) => LevelFilter::WARN,
+        _ => LevelFilter::OFF,
     });
     let run = async {
         match command {
@@ -133,15 +134,15 @@ fn template<'a>(config: &'a Config, name: &str) -> Option<&'a Arc<TenantSettings
 }
 
 /// For a command that only reads. Without a word, a store that is not there would read as empty.
-async fn read_store(config: &Config) -> Result<Ledger> {
-    let ledger = Ledger::open(&config.store, Access::ReadOnly).await?;
-    if !ledger.has_store().await? {
+async fn read_store(config: &Config) -> Result<GrantRegistry> {
+    let registry = GrantRegistry::open(&config.store, Access::ReadOnly).await?;
+    if !registry.has_store().await? {
         eprintln!(
             "warning: there is no store yet at {}, so no revocation or grant is known",
             config.store.location
         );
     }
-    Ok(ledger)
+    Ok(registry)
 }
 
 /// A misspelt tenant must not look like a command that worked.

@@ -4,8 +4,8 @@ use std::io::{IsTerminal, Read};
 use std::path::Path;
 
 use super::{Failure, Result};
-use crate::limits;
-use crate::text_file::TextFile;
+use crate::base::limits;
+use crate::files::text_file::TextFile;
 
 /// `-` stands for standard input, which keeps the token out of the shell's history.
 pub fn token(argument: &str) -> Result<String> {

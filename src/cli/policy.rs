@@ -7,12 +7,13 @@ use serde_json::json;
 
 use super::{Failure, Outcome, Result, report};
 use crate::config::{Case, Config, read_cases};
-use crate::policy::{self, DecisionMemo, Question};
+use crate::files::text_file;
+use crate::policy::{self, AccessRequest, PolicyMemo};
 use crate::refusal::Refusal;
+use crate::refusal::trace::Trace;
 use crate::tenant::Profile;
-use crate::text_file;
-use crate::trace::Trace;
 
+/// The subcommands of `claimgate policy`.
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Run the cases in policies/tests/*.toml; no keys or network are needed
@@ -89,16 +90,19 @@ fn decide(case: &Case, config: &Config, trace: &mut Trace) -> std::result::Resul
     let route = config
         .route_table
         .find(&case.method, &case.host, &path)
-        .map_err(|unrouted| unrouted.refusal)?;
+        .map_err(|no_route| no_route.refusal)?;
     trace.note("route", || route.name.clone());
     let profile = case
         .caller
         .as_ref()
         .map(|(tenant, claims)| Profile::read(tenant.clone(), claims, trace))
         .transpose()?;
-    let question =
-        Question { route, method: &case.method, host: &case.host, path: &path, ip: case.ip };
-    policy::judge(question, profile.as_ref().zip(Some(&DecisionMemo::default())), trace)
+    let request =
+        AccessRequest { route, method: &case.method, host: &case.host, path: &path, ip: case.ip };
+    match &profile {
+        Some(profile) => request.decide_for(profile, &PolicyMemo::default(), trace),
+        None => request.decide_for_anonymous(trace),
+    }
 }
 
 impl Finding {

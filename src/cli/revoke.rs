@@ -7,17 +7,19 @@ use clap::ArgGroup;
 use serde_json::json;
 
 use super::{Failure, Outcome, Result, pasted, report};
-use crate::clock;
+use crate::base::clock;
+use crate::base::issuer::gateway_issuer;
 use crate::config::Config;
 use crate::gate::{Gate, Owners, Revocable};
 use crate::grant::store::Access;
-use crate::grant::{Audit, Ledger, Target};
-use crate::mint::{Minter, SigningKeys, Vault};
+use crate::grant::{Audit, GrantRegistry, Target};
+use crate::mint::{KeyringStore, Minter, SigningKeys};
 use crate::tenant::TenantFilter;
 
 /// Time for running gateways to notice, so that a script's next request is refused.
 const SPREADING_TIME: Duration = Duration::from_millis(150);
 
+/// The arguments of `claimgate revoke`.
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("what").required(true)))]
 pub struct Arguments {
@@ -66,9 +68,11 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
     let tenant = arguments.tenant.as_deref().filter(|_| template.is_none());
     let tenant = tenant.map(|name| super::known_tenant(&config, name)).transpose()?;
     let token = arguments.token.as_deref().map(pasted::token).transpose()?;
-    let (ledger, store) =
-        (Ledger::open(&config.store, Access::Write).await?, config.store.location.to_string());
-    if ledger.is_unused() {
+    let (registry, store) = (
+        GrantRegistry::open(&config.store, Access::Write).await?,
+        config.store.location.to_string(),
+    );
+    if registry.is_unused() {
         eprintln!(
             "warning: no gateway is running on {store}; if one should be, it uses another store, which this does not reach"
         );
@@ -83,20 +87,20 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
     let audit = Audit { who: &who, why: &arguments.reason };
 
     let ended = if let Some(token) = token {
-        revoke_token(config, ledger, &token, tenant, audit).await?
+        revoke_token(config, registry, &token, tenant, audit).await?
     } else if let Some(id) = &arguments.grant {
-        let grant = ledger
+        let grant = registry
             .grant(id)
             .await?
             .ok_or(Failure::runtime(format!("there is no such grant in {store}")))?;
-        ledger.revoke_grant(&grant, audit).await?
+        registry.revoke_grant(&grant, audit).await?
     } else if let Some(table) = template {
-        ledger.revoke_table(table, audit).await?
-    } else if let Some((tenant, user)) = tenant.zip(arguments.user.as_deref()) {
+        registry.revoke_table(table, audit).await?
+    } else if let (Some(tenant), Some(user)) = (tenant, &arguments.user) {
         warn_of_other_tenant(&config, tenant, user);
-        ledger.revoke_user(tenant, user, audit).await?
+        registry.revoke_user(tenant, user, audit).await?
     } else {
-        ledger.revoke_all(target(&config, tenant, arguments)?, audit).await?
+        registry.revoke_all(target(&config, tenant, arguments)?, audit).await?
     };
     tokio::time::sleep(SPREADING_TIME).await;
     report(if arguments.json {
@@ -144,16 +148,17 @@ fn name(argument: &str) -> std::result::Result<String, &'static str> {
 /// The token is verified first, since that is how its tenant and its id are known.
 async fn revoke_token(
     config: Config,
-    ledger: Ledger,
+    registry: GrantRegistry,
     token: &str,
     tenant: Option<&str>,
     audit: Audit<'_>,
 ) -> Result<usize> {
     let keys =
-        SigningKeys::read(Vault::of(&config.store, &ledger.records), config.mint.clone()).await?;
+        SigningKeys::read(KeyringStore::of(&config.store, &registry.records), config.mint.clone())
+            .await?;
     let public_url = config.public_url();
-    let minter = Minter { issuer: Minter::issuer_at(&public_url), keys: keys.into() };
-    let gate = Gate::new(config, ledger, public_url);
+    let minter = Minter { issuer: gateway_issuer(&public_url), keys: keys.into() };
+    let gate = Gate::new(config, registry, public_url);
     let tenants = tenant.map(|name| TenantFilter::only(vec![name.into()])).unwrap_or_default();
     let refused = |refusal: crate::refusal::Refusal| {
         Failure::Runtime(format!(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::reader::Node;
 use super::{Forwarding, Upstream};
-use crate::diagnostic::Diagnostic;
+use crate::files::diagnostic::Diagnostic;
 use crate::policy::{Allow, Bypass, Bypasses, Destination, Route, RouteTable, Way};
 
 /// `nodes` are the routes' own, in their order.

@@ -8,7 +8,7 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
 use x509_parser::prelude::{FromDer, X509Certificate};
 
 use super::reader::{Node, Result, Table};
-use crate::text_file::{self, TextFile};
+use crate::files::text_file::{self, TextFile};
 
 /// The certificates in a PEM file, or the one in a DER file.
 pub fn read(node: &Node<'_>) -> Result<Vec<Vec<u8>>> {

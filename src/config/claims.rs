@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::DAY;
 use super::reader::{Node, Result, Table};
-use crate::diagnostic::Diagnostic;
-use crate::limits;
+use crate::base::limits;
+use crate::files::diagnostic::Diagnostic;
 use crate::tenant::preset::{Preset, Quirk};
 use crate::tenant::{ClaimMapping, RoleSources};
 use crate::token::{ClaimPath, ClaimRules, Requirement};

@@ -4,9 +4,9 @@ use std::collections::{HashSet, VecDeque};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use crate::diagnostic::{Diagnostic, Place};
-use crate::limits;
-use crate::text_file::{self, TextFile};
+use crate::base::limits;
+use crate::files::diagnostic::{Diagnostic, Place};
+use crate::files::text_file::{self, TextFile};
 
 const SNIFFED_BYTES: u64 = 16 * 1024;
 

@@ -12,11 +12,13 @@ const KEY_SOURCES: [&str; 5] =
 /// RFC 7518, section 3.2.
 const SHORTEST_HMAC_SECRET: usize = 32;
 
+/// A tenant's issuer in each of its spellings, and the values that a template allows.
 pub struct Issuers<'a> {
     pub spellings: Vec<Spelling<'a>>,
     pub allowed: Allowed,
 }
 
+/// One way in which a tenant's issuer is written in tokens.
 pub struct Spelling<'a> {
     pub node: Node<'a>,
     pub pattern: IssuerPattern,

@@ -7,7 +7,7 @@ use http::HeaderName;
 
 use super::provider_access::{ClientAuth, ProviderAccess, client_table, credentials, params};
 use super::reader::{Node, Result, Table};
-use super::{DAY, HOUR, routes};
+use super::{DAY, HOUR, http_values};
 use crate::login::{Endpoints, LoginSettings, cookies};
 use crate::tenant::TenantSettings;
 use crate::tenant::preset::{OfflineAccess, Preset, Quirk};
@@ -30,7 +30,7 @@ const KEYS: &[&str] = &[
 /// Browsers keep no cookie for longer.
 const LONGEST_LIFETIME: i64 = 400 * DAY;
 
-/// Tenants' `token_header` and `token_cookie`, each with the tenants that use it.
+/// The headers and cookies that tenants' tokens come in, each with the tenants that use it.
 #[derive(Default)]
 pub struct TokenPlaces {
     pub headers: Vec<(HeaderName, Vec<Arc<TenantSettings>>)>,
@@ -92,7 +92,7 @@ fn scope(table: &Table<'_>, offline_access: OfflineAccess) -> Result<String> {
         .into_iter()
         .chain((offline_access == OfflineAccess::Needed).then_some("offline_access"));
     let mut scopes = table
-        .optional("scopes", routes::scopes)?
+        .optional("scopes", http_values::scopes)?
         .unwrap_or_else(|| usual.map(String::from).collect());
     scopes.retain(|scope| {
         scope != "openid"

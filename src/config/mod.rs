@@ -4,6 +4,7 @@ mod bypasses;
 mod certificates;
 mod claims;
 mod clients;
+mod http_values;
 mod ignored_policies;
 mod issuers;
 mod login;
@@ -19,24 +20,25 @@ mod tenants;
 mod upstreams;
 mod values;
 
+pub use http_values::host_name;
+pub use policy_tests::{Case, read_cases};
+pub use routes::Forwarding;
+pub use server::{Capacity, Cors, ForwardAuthSettings, FrontProxy, LogDecisions, ServerSettings};
+pub use upstreams::{Server, Upstream, UpstreamCredential};
+
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use policy_tests::{Case, read_cases};
-pub use routes::{Forwarding, host_name};
-pub use server::{Capacity, Cors, FrontProxy, LogDecisions, ServerSettings};
-pub use upstreams::{Credential, Server, Upstream};
-
 use self::login::TokenPlaces;
 use self::reader::{Document, Node};
-use crate::diagnostic::Diagnostic;
+use crate::files::diagnostic::Diagnostic;
+use crate::files::text_file::TextFile;
 use crate::grant::StoreSettings;
 use crate::login::LoginSettings;
 use crate::mint::MintSettings;
 use crate::policy::{Client, Route, RouteTable};
 use crate::tenant::TenantSettings;
-use crate::text_file::TextFile;
 
 const MINUTE: i64 = 60;
 const HOUR: i64 = 60 * MINUTE;
@@ -144,7 +146,7 @@ impl Config {
             clients: clients::read(&root, &tenants)?,
             delete_scopes: root
                 .section("grants", &["delete_scope"])?
-                .optional("delete_scope", routes::scopes)?
+                .optional("delete_scope", http_values::scopes)?
                 .unwrap_or_default(),
             guarded_headers: guarded.into_iter().collect(),
             hosts: routes.iter().filter_map(|(route, _)| route.host.clone()).collect(),

@@ -12,21 +12,21 @@ use crate::token::{ClaimRules, Requirement};
 /// The tenants that have been read so far, by issuer.
 #[derive(Default)]
 pub struct Overlaps {
-    by_issuer: HashMap<IssuerPattern, Sharers>,
+    by_issuer: HashMap<IssuerPattern, IssuerTenants>,
     /// A number for each distinct `require`.
     requirements: HashMap<Vec<Requirement>, usize>,
 }
 
 /// The tenants of one issuer.
-struct Sharers {
-    first: Rc<Claimant>,
+struct IssuerTenants {
+    first: Rc<TenantRules>,
     written_with_slash: bool,
     /// By audience and `require`. It stays empty while the first is alone, so that a template does
     /// not cost its values times its audiences.
-    by_rules: HashMap<(String, usize), Rc<Claimant>>,
+    by_rules: HashMap<(String, usize), Rc<TenantRules>>,
 }
 
-struct Claimant {
+struct TenantRules {
     name: String,
     audiences: Vec<String>,
     requirement: usize,
@@ -36,7 +36,7 @@ impl Overlaps {
     pub fn add(&mut self, tenant: &str, issuers: &Issuers<'_>, rules: &ClaimRules) -> Result<()> {
         let next = self.requirements.len();
         let requirement = *self.requirements.entry(rules.require.clone()).or_insert(next);
-        let claimant = Rc::new(Claimant {
+        let tenant_rules = Rc::new(TenantRules {
             name: tenant.to_owned(),
             audiences: rules.audiences.clone(),
             requirement,
@@ -49,13 +49,13 @@ impl Overlaps {
                 Allowed::NotATemplate | Allowed::Any => vec![spelling.pattern.clone()],
             };
             for issuer in patterns {
-                let sharers = self.by_issuer.entry(issuer).or_insert_with(|| Sharers {
-                    first: claimant.clone(),
+                let tenants = self.by_issuer.entry(issuer).or_insert_with(|| IssuerTenants {
+                    first: tenant_rules.clone(),
                     written_with_slash: spelling.written_with_slash,
                     by_rules: HashMap::new(),
                 });
-                if sharers.first.name != tenant {
-                    sharers.add(&claimant, spelling)?;
+                if tenants.first.name != tenant {
+                    tenants.add(&tenant_rules, spelling)?;
                 }
             }
         }
@@ -63,8 +63,8 @@ impl Overlaps {
     }
 }
 
-impl Sharers {
-    fn add(&mut self, claimant: &Rc<Claimant>, spelling: &Spelling<'_>) -> Result<()> {
+impl IssuerTenants {
+    fn add(&mut self, tenant_rules: &Rc<TenantRules>, spelling: &Spelling<'_>) -> Result<()> {
         if self.written_with_slash != spelling.written_with_slash {
             return Err(spelling
                 .node
@@ -75,13 +75,13 @@ impl Sharers {
                 .help("if the two tenants share an issuer, spell it the same in both"));
         }
         let first = self.by_rules.is_empty().then(|| self.first.clone());
-        for claimant in first.iter().chain([claimant]) {
-            for audience in &claimant.audiences {
+        for tenant_rules in first.iter().chain([tenant_rules]) {
+            for audience in &tenant_rules.audiences {
                 let other = self
                     .by_rules
-                    .entry((audience.clone(), claimant.requirement))
-                    .or_insert_with(|| claimant.clone());
-                if other.name != claimant.name {
+                    .entry((audience.clone(), tenant_rules.requirement))
+                    .or_insert_with(|| tenant_rules.clone());
+                if other.name != tenant_rules.name {
                     return Err(spelling
                         .node
                         .fault(format!("is also that of `{}`, with the same audience, so a token would fit both", other.name))

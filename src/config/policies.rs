@@ -4,15 +4,15 @@ use std::path::PathBuf;
 
 use super::ignored_policies;
 use super::reader::{Node, Result, Table};
-use super::routes::Draft;
+use super::routes::RouteDraft;
 use super::tenants::Tenants;
-use crate::diagnostic::Diagnostic;
-use crate::policy::{Policies, Vocabulary};
-use crate::text_file::{self, TextFile};
+use crate::files::diagnostic::Diagnostic;
+use crate::files::text_file::{self, TextFile};
+use crate::policy::{Policies, SchemaNames};
 
 pub fn read(
     root: &Table<'_>,
-    routes: &[Draft<'_>],
+    routes: &[RouteDraft<'_>],
     tenants: &Tenants,
     warnings: &mut Vec<Diagnostic>,
 ) -> Result<(PathBuf, Policies)> {
@@ -26,33 +26,33 @@ pub fn read(
         None => Vec::new(),
     };
     let files: Vec<_> = paths.iter().map(|path| TextFile::read(path)).collect::<Result<_>>()?;
-    let policies = Policies::load(&files, &vocabulary(routes, tenants))?;
+    let policies = Policies::load(&files, &schema_names(routes, tenants))?;
     warnings.extend(policies.warnings.iter().cloned());
     warnings.extend(ignored_policies::warnings(&folder, &paths, &root.node.beside_file(".")));
     warn_of_absent_parameters(&policies, routes, warnings);
-    warn_of_strangers(&policies, tenants, warnings);
+    warn_of_unknown_names(&policies, tenants, warnings);
     Ok((folder, policies))
 }
 
-fn vocabulary(routes: &[Draft<'_>], tenants: &Tenants) -> Vocabulary {
-    let mut vocabulary =
-        Vocabulary { attributes: tenants.attributes.clone(), ..Vocabulary::default() };
+fn schema_names(routes: &[RouteDraft<'_>], tenants: &Tenants) -> SchemaNames {
+    let mut schema_names =
+        SchemaNames { attributes: tenants.attributes.clone(), ..SchemaNames::default() };
     for route in routes {
         let names = if route.allow.is_none() {
-            &mut vocabulary.policy_routes
+            &mut schema_names.policy_routes
         } else {
-            &mut vocabulary.other_routes
+            &mut schema_names.other_routes
         };
         names.insert(route.node.key.to_owned());
-        vocabulary.methods.extend(route.methods.iter().flatten().map(ToString::to_string));
-        vocabulary.parameters.extend(route.pattern.parameter_names().map(String::from));
+        schema_names.methods.extend(route.methods.iter().flatten().map(ToString::to_string));
+        schema_names.parameters.extend(route.pattern.parameter_names().map(String::from));
     }
-    vocabulary
+    schema_names
 }
 
 fn warn_of_absent_parameters(
     policies: &Policies,
-    routes: &[Draft<'_>],
+    routes: &[RouteDraft<'_>],
     warnings: &mut Vec<Diagnostic>,
 ) {
     for route in routes {
@@ -69,7 +69,7 @@ fn warn_of_absent_parameters(
 }
 
 /// Only warnings, so that removing a tenant does not stop the start.
-fn warn_of_strangers(policies: &Policies, tenants: &Tenants, warnings: &mut Vec<Diagnostic>) {
+fn warn_of_unknown_names(policies: &Policies, tenants: &Tenants, warnings: &mut Vec<Diagnostic>) {
     /// Each suggestion compares the name with all that exist.
     const SUGGESTIONS: usize = 20;
     let (closed_roles, first) = (tenants.closed_roles(), warnings.len());

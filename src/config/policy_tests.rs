@@ -7,11 +7,11 @@ use std::sync::Arc;
 use http::Method;
 
 use super::reader::{Document, Node, Result};
-use super::{Config, routes};
-use crate::diagnostic::Place;
+use super::{Config, http_values};
+use crate::files::diagnostic::Place;
+use crate::files::text_file::TextFile;
 use crate::refusal::Code;
 use crate::tenant::Tenant;
-use crate::text_file::TextFile;
 use crate::token::Claims;
 
 /// The refusals that do not depend on keys or time.
@@ -26,6 +26,7 @@ const CODES: [Code; 8] = [
     Code::RequestInvalid,
 ];
 
+/// One request of a policy test file, with the decision that it should get.
 pub struct Case {
     pub name: String,
     pub place: Place,
@@ -38,6 +39,7 @@ pub struct Case {
     pub expect: Expectation,
 }
 
+/// The decision that a test case should get.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Expectation {
     Allow,
@@ -62,7 +64,7 @@ fn case(node: &Node<'_>, config: &Config) -> Result<Case> {
         .required("request", "{ method = \"GET\", path = \"/orders/7\" }")?
         .table(&["method", "path", "host", "ip"])?;
     let method = request
-        .optional("method", |node| routes::method(node, node.text()?))?
+        .optional("method", |node| http_values::method(node, node.text()?))?
         .unwrap_or(Method::GET);
     let path = request.required("path", "\"/orders/7\"")?.string()?;
     let ip = request.optional("ip", |node| {
@@ -88,7 +90,7 @@ fn case(node: &Node<'_>, config: &Config) -> Result<Case> {
         caller,
         method,
         path,
-        host: request.optional("host", routes::host)?.unwrap_or_else(|| config.default_host()),
+        host: request.optional("host", http_values::host)?.unwrap_or_else(|| config.default_host()),
         ip: ip.unwrap_or(IpAddr::V4(Ipv4Addr::LOCALHOST)),
         expect: table.required("expect", "\"allow\"")?.choice(&outcomes)?,
     })

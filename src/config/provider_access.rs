@@ -6,12 +6,11 @@ use std::time::Duration;
 use url::Url;
 
 use super::reader::{Node, Result, Table};
-use super::{HOUR, certificates, routes};
-use crate::tenant::provider::{
-    ClientCredentials, ClientProof, ProviderClient, ServiceToken, check_url, is_loopback,
-};
+use super::{HOUR, certificates, http_values};
+use crate::base::provider_client::{ProviderClient, check_url, is_loopback};
+use crate::tenant::provider::{ClientCredentials, ClientProof, ServiceToken};
 use crate::tenant::{Graph, GraphSettings, Introspection, IntrospectionSettings};
-use crate::token::{SigningAlgorithm, SigningKey};
+use crate::token::{JwtSigner, SigningAlgorithm, SigningKey};
 
 pub const HTTP_HELP: &str = "plain http is taken on loopback, or with `allow_http = true`";
 const CLIENT_KEYS: [&str; 5] =
@@ -34,12 +33,14 @@ const OWN_PARAMETERS: [&str; 14] = [
     "client_assertion",
 ];
 
+/// How a tenant's provider is reached, for the settings that name one of its URLs.
 pub struct ProviderAccess {
     pub client: Arc<ProviderClient>,
     pub allow_http: bool,
     pub has_discovery: bool,
 }
 
+/// The value of `client_auth`: how the gateway authenticates to a provider.
 #[derive(Clone, Copy)]
 pub enum ClientAuth {
     Basic,
@@ -110,7 +111,7 @@ impl ProviderAccess {
         let mut parameters = params(&table)?;
         parameters.extend(
             table
-                .optional("scopes", routes::scopes)?
+                .optional("scopes", http_values::scopes)?
                 .map(|scopes| ("scope".to_owned(), scopes.join(" "))),
         );
         Ok(ServiceToken::new(
@@ -154,10 +155,13 @@ pub fn credentials(table: &Table<'_>, with_secret: ClientAuth) -> Result<ClientC
             ClientAuth::Basic => ClientProof::Basic(secret()?),
             ClientAuth::Body => ClientProof::Body(secret()?),
             ClientAuth::PrivateKeyJwt => {
-                let key = signing_key(table.required("private_key_file", "\"keys/client.pem\"")?)?;
-                ClientProof::PrivateKeyJwt(Arc::new(
-                    key.for_plain_jwts(table.optional("key_id", Node::string)?),
-                ))
+                let node = table.required("private_key_file", "\"keys/client.pem\"")?;
+                let signer =
+                    JwtSigner::new(&signing_key(node)?, table.optional("key_id", Node::string)?);
+                let signer = signer.map_err(|error| {
+                    node.fault(format!("holds a key that cannot sign: {error}"))
+                })?;
+                ClientProof::PrivateKeyJwt(Arc::new(signer))
             }
             ClientAuth::None => ClientProof::None,
         };

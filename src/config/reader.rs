@@ -8,11 +8,13 @@ use http::HeaderName;
 use serde_json::Value;
 use toml::de::{DeTable, DeValue};
 
-use crate::diagnostic::{Diagnostic, Place};
-use crate::text_file::TextFile;
+use crate::files::diagnostic::{Diagnostic, Place};
+use crate::files::text_file::TextFile;
 
+/// The result of reading settings, whose error names a file and a line.
 pub type Result<T> = std::result::Result<T, Diagnostic>;
 
+/// A parsed TOML file.
 pub struct Document<'a> {
     file: &'a TextFile,
     root: DeValue<'a>,
@@ -20,6 +22,7 @@ pub struct Document<'a> {
     named_paths: RefCell<Vec<PathBuf>>,
 }
 
+/// One value in a TOML file, with its name and position for error messages.
 #[derive(Clone)]
 pub struct Node<'a> {
     file: &'a TextFile,

@@ -1,16 +1,16 @@
 //! `[routes.NAME]`.
 
-use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::Method;
 
+use super::http_values::{host, methods, scopes};
 use super::reader::{Node, Result, Table};
 use super::tenants::Tenants;
 use super::{ServerSettings, Upstream, upstreams};
-use crate::diagnostic::{Diagnostic, nearest};
+use crate::files::diagnostic::{Diagnostic, nearest};
 use crate::policy::{Allow, Pattern, Policies, Route, RouteTable, Rule};
 use crate::tenant::TenantFilter;
 
@@ -26,30 +26,6 @@ const KEYS: &[&str] = &[
     "max_body",
     "end_streams_at_expiry",
 ];
-/// Those of HTTP and WebDAV. A misspelt method would leave the real one to a laxer route.
-const METHODS: [&str; 20] = [
-    "GET",
-    "HEAD",
-    "POST",
-    "PUT",
-    "PATCH",
-    "DELETE",
-    "OPTIONS",
-    "TRACE",
-    "QUERY",
-    "PURGE",
-    "PROPFIND",
-    "PROPPATCH",
-    "MKCOL",
-    "MKCALENDAR",
-    "COPY",
-    "MOVE",
-    "LOCK",
-    "UNLOCK",
-    "REPORT",
-    "SEARCH",
-];
-
 /// What happens to a route's requests once they are allowed.
 pub struct Forwarding {
     pub upstream: usize,
@@ -61,7 +37,7 @@ pub struct Forwarding {
 }
 
 /// A route that still waits for its policies, which are checked against all routes' names.
-pub struct Draft<'a> {
+pub struct RouteDraft<'a> {
     pub node: Node<'a>,
     pub pattern: Pattern,
     pub methods: Option<Vec<Method>>,
@@ -72,7 +48,7 @@ pub struct Draft<'a> {
     forwarding: Forwarding,
 }
 
-type Finished = (RouteTable, Vec<(Arc<Route>, Forwarding)>);
+type Routes = (RouteTable, Vec<(Arc<Route>, Forwarding)>);
 
 pub fn read<'a>(
     root: &Table<'a>,
@@ -80,7 +56,7 @@ pub fn read<'a>(
     tenants: &Tenants,
     upstreams: &mut Vec<Upstream>,
     warnings: &mut Vec<Diagnostic>,
-) -> Result<Vec<Draft<'a>>> {
+) -> Result<Vec<RouteDraft<'a>>> {
     let declared: HashMap<String, usize> =
         upstreams.iter().map(|upstream| (upstream.name.clone(), upstream.index)).collect();
     let named_upstream = |node: &Node<'_>| {
@@ -121,7 +97,7 @@ pub fn read<'a>(
         } else {
             named_upstream(table.required("upstream", "\"NAME\"")?)?
         };
-        drafts.push(Draft {
+        drafts.push(RouteDraft {
             forwarding: forwarding(&table, &pattern, &upstreams[upstream])?,
             pattern,
             methods: table.optional("methods", methods)?,
@@ -137,13 +113,13 @@ pub fn read<'a>(
 }
 
 pub fn finish(
-    drafts: Vec<Draft<'_>>,
+    drafts: Vec<RouteDraft<'_>>,
     policies: &Policies,
     warnings: &mut Vec<Diagnostic>,
-) -> Result<Finished> {
+) -> Result<Routes> {
     let (mut table, mut routes) = (RouteTable::default(), Vec::new());
 
-    for (index, Draft { node, pattern, methods, allow, host, tenants, forwarding }) in
+    for (index, RouteDraft { node, pattern, methods, allow, host, tenants, forwarding }) in
         drafts.into_iter().enumerate()
     {
         let allow = match allow {
@@ -172,25 +148,6 @@ pub fn finish(
         routes.push((route, forwarding));
     }
     Ok((table, routes))
-}
-
-/// A host as routes and policies see it: in lower case, without a port or a final dot.
-pub fn host_name(authority: &str) -> Option<Cow<'_, str>> {
-    let (name, port) = match authority.rsplit_once(':') {
-        Some((name, port)) if !authority.ends_with(']') => (name, port),
-        _ => (authority, ""),
-    };
-    let name = name.strip_suffix('.').unwrap_or(name);
-    let is_valid = match name.strip_prefix('[').and_then(|name| name.strip_suffix(']')) {
-        Some(address) => address.parse::<std::net::Ipv6Addr>().is_ok(),
-        None => name.split('.').all(|label| {
-            !label.is_empty()
-                && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
-        }),
-    };
-    let has_capitals = name.bytes().any(|byte| byte.is_ascii_uppercase());
-    (is_valid && port.bytes().all(|byte| byte.is_ascii_digit()))
-        .then(|| if has_capitals { name.to_ascii_lowercase().into() } else { name.into() })
 }
 
 fn forwarding(table: &Table<'_>, pattern: &Pattern, upstream: &Upstream) -> Result<Forwarding> {
@@ -225,33 +182,6 @@ fn pattern(node: &Node<'_>) -> Result<Pattern> {
     Pattern::parse(text).map_err(|cause| {
         node.fault(format!("cannot be used: {cause}"))
             .help("a path looks like \"/orgs/{org}/reports/{*rest}\"")
-    })
-}
-
-pub fn method(node: &Node<'_>, text: &str) -> Result<Method> {
-    let name = text.to_ascii_uppercase();
-    let known =
-        Method::from_bytes(name.as_bytes()).ok().filter(|_| METHODS.contains(&name.as_str()));
-    known.ok_or_else(|| {
-        node.fault(format!("has {text:?}, which is not a method")).suggest(text, METHODS)
-    })
-}
-
-fn methods(node: &Node<'_>) -> Result<Vec<Method>> {
-    let mut methods = node.list(|item| method(item, item.text()?))?;
-    if methods.contains(&Method::GET) && !methods.contains(&Method::HEAD) {
-        methods.push(Method::HEAD);
-    }
-    Ok(methods)
-}
-
-pub fn host(node: &Node<'_>) -> Result<String> {
-    let text = node.text()?;
-    let has_port = text.contains(':') && !text.ends_with(']');
-    let name = host_name(text).filter(|_| !has_port).map(String::from);
-    name.ok_or_else(|| {
-        node.fault("is not a host name")
-            .help("write it like \"api.example.com\", with no scheme, port or wildcard")
     })
 }
 
@@ -308,18 +238,4 @@ fn allow(
         any_of_groups: table.optional("groups", |node| node.list(group))?.unwrap_or_default(),
         all_of_scopes: table.optional("scopes", scopes)?.unwrap_or_default(),
     })))
-}
-
-/// One string may hold several, with spaces between, as OAuth writes them.
-pub fn scopes(node: &Node<'_>) -> Result<Vec<String>> {
-    let scopes: Vec<String> =
-        node.strings()?.iter().flat_map(|text| text.split_whitespace()).map(String::from).collect();
-    match scopes.iter().find(|scope| {
-        !scope.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte))
-    }) {
-        Some(scope) => {
-            Err(node.fault(format!("has {scope:?}, with a character that no scope may hold")))
-        }
-        None => Ok(scopes),
-    }
 }

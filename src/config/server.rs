@@ -12,12 +12,13 @@ use url::Url;
 
 use super::reader::{Node, Result, Table};
 use super::{DAY, HOUR, certificates};
-use crate::limits;
-use crate::secret::Secret;
+use crate::base::limits;
+use crate::files::secret::Secret;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
 const SHORTEST_ADMIN_TOKEN: usize = 16;
 
+/// The settings that say how the gateway listens, and whom it trusts.
 pub struct ServerSettings {
     pub listen: SocketAddr,
     pub configured_url: Option<Url>,
@@ -30,12 +31,13 @@ pub struct ServerSettings {
     pub log_decisions: LogDecisions,
     pub admin_listen: Option<SocketAddr>,
     pub admin_token: Option<Secret>,
-    pub forward_auth: Option<(SocketAddr, FrontProxy)>,
+    pub forward_auth: Option<ForwardAuthSettings>,
     pub limits: Capacity,
     pub shutdown_delay: Duration,
     pub shutdown_grace: Duration,
 }
 
+/// Which requests get a line in the log.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum LogDecisions {
     All,
@@ -43,6 +45,14 @@ pub enum LogDecisions {
     None,
 }
 
+/// `[forward_auth]`: where a front proxy asks, and which proxy it is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct ForwardAuthSettings {
+    pub listen: SocketAddr,
+    pub proxy: FrontProxy,
+}
+
+/// The proxy in front that calls forward-auth, which decides how a call is read.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum FrontProxy {
     Nginx,
@@ -51,6 +61,7 @@ pub enum FrontProxy {
     Envoy,
 }
 
+/// Limits on how much may be open at once.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Capacity {
     pub connections: usize,
@@ -58,6 +69,7 @@ pub struct Capacity {
     pub idle_seconds: i64,
 }
 
+/// Which pages on other origins may call the gateway.
 pub struct Cors {
     /// `None` is any.
     pub origins: Option<HashSet<String>>,
@@ -138,7 +150,7 @@ fn capacity(table: &Table<'_>) -> Result<Capacity> {
     })
 }
 
-fn forward_auth(node: &Node<'_>) -> Result<(SocketAddr, FrontProxy)> {
+fn forward_auth(node: &Node<'_>) -> Result<ForwardAuthSettings> {
     use FrontProxy::{Caddy, Envoy, Nginx, Traefik};
     let table = node.table(&["listen", "proxy"])?;
     let proxy = table.required("proxy", "\"nginx\"")?.choice(&[
@@ -147,7 +159,10 @@ fn forward_auth(node: &Node<'_>) -> Result<(SocketAddr, FrontProxy)> {
         ("caddy", Caddy),
         ("envoy", Envoy),
     ])?;
-    Ok((address(table.required("listen", "\"127.0.0.1:8081\"")?)?, proxy))
+    Ok(ForwardAuthSettings {
+        listen: address(table.required("listen", "\"127.0.0.1:8081\"")?)?,
+        proxy,
+    })
 }
 
 fn cors(node: &Node<'_>) -> Result<Cors> {

@@ -4,9 +4,9 @@ use url::Url;
 
 use super::reader::{Node, Result, Table};
 use super::{DAY, MINUTE, certificates};
+use crate::base::limits;
 use crate::grant::StoreSettings;
 use crate::grant::store::{Location, RedisSettings};
-use crate::limits;
 use crate::mint::MintSettings;
 use crate::token::SigningAlgorithm;
 

@@ -9,14 +9,12 @@ use super::overlaps::Overlaps;
 use super::provider_access::ProviderAccess;
 use super::reader::{Node, Result, Table};
 use super::{DAY, HOUR, MINUTE, ServerSettings, claims};
-use crate::diagnostic::Diagnostic;
+use crate::base::issuer::gateway_issuer;
+use crate::base::provider_client::ProviderClient;
+use crate::files::diagnostic::Diagnostic;
 use crate::login::LoginSettings;
-
-use crate::mint::Minter;
-
 use crate::tenant::keys::{KeyOrigin, KeyPolicy};
 use crate::tenant::preset::{GENERIC, PRESETS, Preset};
-use crate::tenant::provider::ProviderClient;
 use crate::tenant::{Allowed, TenantSettings};
 use crate::token::ClaimRules;
 
@@ -51,6 +49,7 @@ const KEYS: &[&str] = &[
     "advertise",
 ];
 
+/// All `[tenants]` tables, read and checked against each other.
 pub struct Tenants {
     pub all: Vec<Arc<TenantSettings>>,
     pub attributes: BTreeSet<String>,
@@ -66,7 +65,7 @@ pub fn read(
     warnings: &mut Vec<Diagnostic>,
 ) -> Result<Tenants> {
     let default_client = Arc::default();
-    let own_issuer = Minter::issuer_at(server.public_url(server.listen));
+    let own_issuer = gateway_issuer(server.public_url(server.listen));
     let (mut all, mut overlaps) = (Vec::new(), Overlaps::default());
     let (mut logins, mut token_places) = (HashMap::new(), TokenPlaces::default());
     for node in root.named("tenants")? {

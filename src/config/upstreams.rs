@@ -13,7 +13,7 @@ use super::provider_access::ProviderAccess;
 use super::reader::{Node, Result, Table};
 use super::tenants::Tenants;
 use super::{DAY, ServerSettings, certificates, server};
-use crate::diagnostic::nearest;
+use crate::files::diagnostic::nearest;
 use crate::mint::{Audience, PROFILE_CLAIMS, RESERVED_CLAIMS};
 use crate::tenant::provider::ServiceToken;
 
@@ -33,6 +33,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 /// The claims of every internal token that a header can carry.
 const USUAL_CLAIMS: [&str; 6] = ["sub", "tenant", "user_id", "roles", "scope", "client_id"];
 
+/// A backend: its servers, and what is sent to them with each request.
 pub struct Upstream {
     pub name: String,
     /// Its place in the settings' list of upstreams.
@@ -42,7 +43,7 @@ pub struct Upstream {
     /// Empty where only forward-auth serves it.
     pub servers: Vec<Server>,
     pub audience: Audience,
-    pub credential: Credential,
+    pub credential: UpstreamCredential,
     /// The longest that the backend may be silent.
     pub timeout: Duration,
     pub http2: bool,
@@ -51,18 +52,27 @@ pub struct Upstream {
     pub identity_headers: Vec<(HeaderName, String)>,
 }
 
+/// One address of an upstream.
 #[derive(Clone)]
 pub struct Server {
     /// `host:port`, to connect to.
     pub address: String,
     pub authority: Authority,
     pub host_header: HeaderValue,
-    /// For HTTP/1.1, and for HTTP/2.
-    pub tls: Option<(ServerName<'static>, [Arc<ClientConfig>; 2])>,
+    pub tls: Option<ServerTls>,
 }
 
+/// How an https server is reached. The two settings differ in the protocol that they offer.
 #[derive(Clone)]
-pub enum Credential {
+pub struct ServerTls {
+    pub name: ServerName<'static>,
+    pub http1: Arc<ClientConfig>,
+    pub http2: Arc<ClientConfig>,
+}
+
+/// Which token an upstream gets in `Authorization`.
+#[derive(Clone)]
+pub enum UpstreamCredential {
     Internal,
     Original,
     ClientCredentials(Arc<ServiceToken>),
@@ -78,7 +88,7 @@ impl Upstream {
             is_declared: false,
             servers: Vec::new(),
             audience: Audience { name: name.to_owned(), claims: Vec::new() },
-            credential: Credential::Internal,
+            credential: UpstreamCredential::Internal,
             timeout: DEFAULT_TIMEOUT,
             http2: false,
             preserve_host: false,
@@ -87,7 +97,7 @@ impl Upstream {
     }
 }
 
-impl Credential {
+impl UpstreamCredential {
     pub fn description(&self) -> &'static str {
         match self {
             Self::Internal => "an internal token",
@@ -152,17 +162,17 @@ pub fn timeout(node: &Node<'_>) -> Result<Duration> {
     }
 }
 
-fn credential(table: &Table<'_>, tenants: &Tenants) -> Result<Credential> {
+fn credential(table: &Table<'_>, tenants: &Tenants) -> Result<UpstreamCredential> {
     let choices = [
-        ("internal", Some(Credential::Internal)),
-        ("original", Some(Credential::Original)),
-        ("none", Some(Credential::None)),
+        ("internal", Some(UpstreamCredential::Internal)),
+        ("original", Some(UpstreamCredential::Original)),
+        ("none", Some(UpstreamCredential::None)),
         ("client_credentials", None),
     ];
     match (
         table
             .optional("credential", |node| node.choice(&choices))?
-            .unwrap_or(Some(Credential::Internal)),
+            .unwrap_or(Some(UpstreamCredential::Internal)),
         table.get("client_credentials"),
     ) {
         (Some(credential), None) => Ok(credential),
@@ -175,7 +185,7 @@ fn credential(table: &Table<'_>, tenants: &Tenants) -> Result<Credential> {
                 "{ token_url = \"...\", client_id = \"...\", client_secret = { env = \"...\" } }",
             )?;
             ProviderAccess::service_token(node, &tenants.default_client)
-                .map(Credential::ClientCredentials)
+                .map(UpstreamCredential::ClientCredentials)
         }
     }
 }
@@ -207,7 +217,7 @@ fn servers(
             };
             let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
                 .map_err(|_| no_host())?;
-            tls = Some((name, ["http/1.1", "h2"].map(offering)));
+            tls = Some(ServerTls { name, http1: offering("http/1.1"), http2: offering("h2") });
         }
         Ok(Server {
             address: format!("{host}:{port}"),

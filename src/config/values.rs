@@ -4,8 +4,8 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::reader::{Node, Result};
-use crate::clock;
-use crate::secret::Secret;
+use crate::base::clock;
+use crate::files::secret::Secret;
 
 impl Node<'_> {
     /// `90s`, `5m`, `1h 30m`, or a number of seconds.

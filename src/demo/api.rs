@@ -13,14 +13,14 @@ use crate::backend::{Identity, Verifier};
 
 /// The verifier needs the gateway's address, and the gateway needs the API's first.
 #[derive(Clone)]
-struct Late(Arc<OnceLock<Verifier>>);
+struct DeferredVerifier(Arc<OnceLock<Verifier>>);
 
 pub fn router(verifier: Arc<OnceLock<Verifier>>) -> Router {
     Router::new()
         .route("/", get(Html(include_str!("page.html"))))
         .route("/status", get(status))
         .fallback(any(resource))
-        .with_state(Late(verifier))
+        .with_state(DeferredVerifier(verifier))
 }
 
 async fn status(caller: Option<Identity>) -> Json<Value> {
@@ -33,8 +33,8 @@ async fn resource(caller: Identity, target: Uri) -> Json<Value> {
     )
 }
 
-impl FromRef<Late> for Verifier {
-    fn from_ref(late: &Late) -> Self {
-        late.0.wait().clone()
+impl FromRef<DeferredVerifier> for Verifier {
+    fn from_ref(deferred: &DeferredVerifier) -> Self {
+        deferred.0.wait().clone()
     }
 }

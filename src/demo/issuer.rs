@@ -1,23 +1,20 @@
 //! An issuer that signs a token for anyone who asks. Only the demo can start it.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use axum::extract::{Path, State};
-use axum::routing::get;
-use axum::{Json, Router};
-use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::login::{self, Codes};
-use super::{Failure, listen, serve};
-use crate::clock;
-use crate::encoding::random_id;
-use crate::token::{SigningAlgorithm, SigningKey};
+use super::Failure;
+use super::codes::Codes;
+use crate::base::clock;
+use crate::base::encoding::random_id;
+use crate::token::{JwtSigner, SigningAlgorithm, SigningKey};
 
+/// A made-up identity provider, with its key and its users.
 pub struct Issuer {
     pub url: String,
-    key: SigningKey,
+    signer: JwtSigner,
+    pub public_key: Value,
     pub users: Vec<Value>,
     pub codes: Codes,
 }
@@ -36,22 +33,16 @@ pub fn globex_users() -> Vec<Value> {
 }
 
 impl Issuer {
-    pub async fn start(users: Vec<Value>) -> Result<Arc<Self>, Failure> {
-        let (listener, url) = listen().await?;
+    pub fn new(url: String, users: Vec<Value>) -> Result<Self, Failure> {
         let algorithm = SigningAlgorithm::RS256;
-        let issuer = Arc::new(Self {
+        let key = SigningKey::from_der(algorithm, &algorithm.generate()?)?;
+        Ok(Self {
             url,
-            key: SigningKey::from_der(algorithm, &algorithm.generate()?)?.for_plain_jwts(None),
+            signer: JwtSigner::new(&key, None)?,
+            public_key: key.public_jwk(),
             users,
             codes: Codes::default(),
-        });
-        let router = Router::new()
-            .route("/.well-known/openid-configuration", get(discovery))
-            .route("/jwks.json", get(jwks))
-            .route("/token/{user}", get(token))
-            .merge(login::router());
-        serve(listener, router.with_state(issuer.clone()));
-        Ok(issuer)
+        })
     }
 
     pub fn token(&self, user: &str) -> Option<String> {
@@ -66,7 +57,7 @@ impl Issuer {
         let now = clock::now();
         let own = json!({ "iss": self.url, "jti": random_id(), "iat": now, "exp": now + seconds });
         let parts = [self.users.iter().find(|claims| claims["sub"] == user)?, &own, &more];
-        self.key
+        self.signer
             .sign(
                 &parts
                     .into_iter()
@@ -76,19 +67,4 @@ impl Issuer {
             )
             .ok()
     }
-}
-
-async fn discovery(issuer: State<Arc<Issuer>>) -> Json<Value> {
-    let at = |path| format!("{}/{path}", issuer.url);
-    Json(
-        json!({ "issuer": issuer.url, "jwks_uri": at("jwks.json"), "authorization_endpoint": at("authorize"), "token_endpoint": at("token") }),
-    )
-}
-
-async fn jwks(issuer: State<Arc<Issuer>>) -> Json<Value> {
-    Json(json!({ "keys": [issuer.key.public_jwk()] }))
-}
-
-async fn token(issuer: State<Arc<Issuer>>, Path(user): Path<String>) -> Result<String, StatusCode> {
-    issuer.token(&user).ok_or(StatusCode::NOT_FOUND)
 }

@@ -1,30 +1,23 @@
 //! The demo issuer's browser login: pick a user, with no password.
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::extract::{RawQuery, State};
 use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use http::StatusCode;
-use moka::sync::Cache;
 use serde_json::{Value, json};
 use url::Url;
 
+use super::codes::Parameters;
 use super::issuer::Issuer;
-use crate::encoding::{base64url, random_id, sha256};
-use crate::server::pages;
-use crate::tenant::provider::is_loopback;
+use crate::base::encoding::{base64url, sha256};
+use crate::base::provider_client::is_loopback;
+use crate::server::answer::pages;
 
 /// Short, so that the gateway can be seen refreshing.
 const TOKEN_SECONDS: i64 = 60;
-
-type Parameters = HashMap<String, String>;
-
-/// Codes and refresh tokens, each good once, with its user and the request that it began with.
-pub struct Codes(Cache<String, (String, Parameters)>);
 
 pub fn router() -> Router<Arc<Issuer>> {
     Router::new().route("/authorize", get(authorize)).route("/token", post(token))
@@ -60,7 +53,7 @@ async fn token(issuer: State<Arc<Issuer>>, form: String) -> (StatusCode, Json<Va
 }
 
 fn tokens(issuer: &Issuer, form: &Parameters) -> Option<Value> {
-    let (user, asked) = issuer.codes.0.remove(form.get("code").or(form.get("refresh_token"))?)?;
+    let (user, asked) = issuer.codes.redeem(form.get("code").or(form.get("refresh_token"))?)?;
     if form.contains_key("code")
         && asked.get("code_challenge")? != &base64url(sha256(form.get("code_verifier")?.as_bytes()))
     {
@@ -77,20 +70,4 @@ fn tokens(issuer: &Issuer, form: &Parameters) -> Option<Value> {
 
 fn parameters(encoded: &str) -> Parameters {
     url::form_urlencoded::parse(encoded.as_bytes()).into_owned().collect()
-}
-
-impl Codes {
-    fn issue(&self, user: &str, asked: &Parameters) -> String {
-        let code = random_id();
-        self.0.insert(code.clone(), (user.to_owned(), asked.clone()));
-        code
-    }
-}
-
-impl Default for Codes {
-    fn default() -> Self {
-        Self(
-            Cache::builder().max_capacity(10_000).time_to_live(Duration::from_secs(86_400)).build(),
-        )
-    }
 }

@@ -1,7 +1,9 @@
 //! `claimgate demo`: two issuers, a sample API and the real gateway, all on loopback.
 
 mod api;
+mod codes;
 mod issuer;
+mod issuer_server;
 mod login;
 mod walk;
 
@@ -44,6 +46,7 @@ allow = "anyone"
 
 type Failure = Box<dyn Error>;
 
+/// A running demo: two issuers, a gateway and an API. Dropping it stops them.
 pub struct Demo {
     acme: Arc<Issuer>,
     globex: Arc<Issuer>,
@@ -56,8 +59,8 @@ pub struct Demo {
 impl Demo {
     /// With port 0, the gateway takes a free one.
     pub async fn start(port: u16) -> Result<Self, Failure> {
-        let acme = Issuer::start(issuer::acme_users()).await?;
-        let globex = Issuer::start(issuer::globex_users()).await?;
+        let acme = issuer_server::start(issuer::acme_users()).await?;
+        let globex = issuer_server::start(issuer::globex_users()).await?;
         let verifier = Arc::new(OnceLock::new());
         let (listener, api_url) = listen().await?;
         serve(listener, api::router(verifier.clone()));

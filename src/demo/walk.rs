@@ -5,7 +5,7 @@ use serde_json::Value;
 use url::Url;
 
 use super::{Demo, Failure};
-use crate::tenant::provider::ProviderClient;
+use crate::base::provider_client::ProviderClient;
 
 struct Step<'a> {
     title: &'a str,

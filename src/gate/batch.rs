@@ -5,7 +5,7 @@ use std::task::Poll;
 
 /// Lets the worker's other ready requests get this far. Alone, a request goes straight on:
 /// tokio's `yield_now` would ask the kernel for events first.
-pub async fn gather() {
+pub async fn yield_to_ready_requests() {
     let mut has_waited = false;
     std::future::poll_fn(|context| {
         if std::mem::replace(&mut has_waited, true) {

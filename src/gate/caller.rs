@@ -5,19 +5,20 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use http::HeaderValue;
 
-use super::cache;
+use super::token_cache;
+use crate::base::limits;
 use crate::config::Config;
 use crate::grant::{Lineage, Revocations};
-use crate::limits;
 use crate::mint::MintMemo;
-use crate::policy::DecisionMemo;
+use crate::policy::{PolicyMemo, Requester};
 use crate::tenant::Identity;
 
+/// A verified identity, with the decisions and internal tokens that are cached for it.
 pub struct Caller {
     pub identity: Arc<Identity>,
     pub lineage: Lineage,
     pub login: Option<LoginFacts>,
-    decisions: DecisionMemo,
+    decisions: PolicyMemo,
     pub(super) minted: MintMemo,
     /// Bytes, once all that can be remembered is.
     pub(super) weight: u32,
@@ -26,6 +27,7 @@ pub struct Caller {
     clear_at: AtomicU64,
 }
 
+/// What is known of a caller who came with a browser login.
 pub struct LoginFacts {
     /// The grant's.
     pub id: String,
@@ -34,7 +36,7 @@ pub struct LoginFacts {
 
 /// What may come to be remembered for each caller under these settings.
 #[derive(Clone, Copy)]
-pub struct Sizing {
+pub struct CacheWeights {
     tokens: usize,
     entity_attributes: Option<usize>,
 }
@@ -47,7 +49,7 @@ const BARE_ENTITY_BYTES: usize = 4096;
 const STRING_BYTES: usize = 24;
 const CEDAR_VALUE_BYTES: usize = 256;
 
-impl Sizing {
+impl CacheWeights {
     pub fn of(config: &Config) -> Self {
         Self {
             tokens: config.upstreams.len().min(limits::MEMOS_PER_TOKEN),
@@ -57,33 +59,33 @@ impl Sizing {
 }
 
 impl Caller {
-    pub(super) fn of_token(identity: Identity, sizing: Sizing) -> Self {
+    pub(super) fn of_token(identity: Identity, weights: CacheWeights) -> Self {
         let lineage = Lineage::of(&identity);
-        Self::new(identity, lineage, None, sizing)
+        Self::new(identity, lineage, None, weights)
     }
 
     pub(super) fn new(
         identity: Identity,
         lineage: Lineage,
         login: Option<LoginFacts>,
-        sizing: Sizing,
+        weights: CacheWeights,
     ) -> Self {
         let access_token =
             login.iter().flat_map(|login| &login.access_token).map(HeaderValue::len).sum::<usize>();
         let held = identity.footprint();
         let claims = held.text_bytes + held.strings * STRING_BYTES;
-        let entity = sizing.entity_attributes.map_or(0, |attributes| {
+        let entity = weights.entity_attributes.map_or(0, |attributes| {
             let values = attributes + held.strings + held.attribute_values;
             BARE_ENTITY_BYTES + held.text_bytes + values * CEDAR_VALUE_BYTES
         });
         // A token has the claims in base64.
         let token = BARE_TOKEN_BYTES + held.text_bytes * 4 / 3 + held.strings * 4;
-        let weight = FIXED_BYTES + access_token + claims + entity + sizing.tokens * token;
+        let weight = FIXED_BYTES + access_token + claims + entity + weights.tokens * token;
         Self {
             identity: Arc::new(identity),
             lineage,
             login,
-            decisions: DecisionMemo::default(),
+            decisions: PolicyMemo::default(),
             minted: MintMemo::default(),
             weight: u32::try_from(weight).unwrap_or(u32::MAX),
             has_returned: AtomicBool::new(false),
@@ -91,8 +93,8 @@ impl Caller {
         }
     }
 
-    pub fn for_decision(&self) -> (&Arc<Identity>, &DecisionMemo) {
-        (&self.identity, &self.decisions)
+    pub fn as_requester(&self) -> Requester<'_> {
+        Requester { identity: &self.identity, memo: &self.decisions }
     }
 
     /// A browser login's, as an `Authorization` value.
@@ -127,7 +129,7 @@ impl Caller {
     }
 }
 
-impl cache::Entry for Caller {
+impl token_cache::Entry for Caller {
     fn bytes(&self) -> u32 {
         self.weight
     }

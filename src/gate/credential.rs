@@ -2,26 +2,28 @@
 
 use std::sync::Arc;
 
-use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::{Caller, Gate, LiveLogin, Request};
-use crate::clock::UnixTime;
-use crate::limits;
+use super::{CachedLogin, Caller, Gate, Request};
+use crate::base::clock::UnixTime;
+use crate::base::encoding::bearer;
+use crate::base::limits;
 use crate::login::cookies;
+use crate::refusal::bearer::{bearer_token, checked_token, single_header, without_scheme};
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 use crate::tenant::{TenantFilter, TenantSettings};
-use crate::trace::Trace;
 
-/// A caller in good standing, and what they presented.
+/// A caller who is verified and not revoked, with the credential that they presented.
 pub struct Authenticated<'h> {
     pub caller: Arc<Caller>,
-    pub presented: Presented<'h>,
+    pub credential: Credential<'h>,
 }
 
-pub enum Presented<'h> {
+/// What a request presents to say who is calling. A new kind of credential is a new variant here.
+pub enum Credential<'h> {
     Token(&'h str, TokenPlace),
-    Login(Arc<LiveLogin>),
+    Login(Arc<CachedLogin>),
 }
 
 /// Where in a request a token stands.
@@ -31,6 +33,16 @@ pub enum TokenPlace {
     /// A tenant's `token_header` or `token_cookie`.
     Header(HeaderName),
     Cookie(Box<str>),
+}
+
+impl Authenticated<'_> {
+    /// The provider's own token, as an `Authorization` value.
+    pub(super) fn providers_token(&self) -> Option<HeaderValue> {
+        match &self.credential {
+            Credential::Token(token, _) => bearer(token),
+            Credential::Login(_) => self.caller.access_token(),
+        }
+    }
 }
 
 impl Gate {
@@ -45,15 +57,15 @@ impl Gate {
         let found = match bearer_token(request.headers) {
             Ok(token) => Authenticated {
                 caller: self.identify(token, tenants, now, trace).await?,
-                presented: Presented::Token(token, TokenPlace::Authorization),
+                credential: Credential::Token(token, TokenPlace::Authorization),
             },
             Err(missing) if missing.code == Code::TokenMissing => {
-                Box::pin(self.look_elsewhere(request, tenants, now, missing)).await?
+                Box::pin(self.authenticate_without_bearer(request, tenants, now, missing)).await?
             }
             Err(refusal) => return Err(refusal),
         };
         trace.note("identity", || found.caller.describe());
-        self.check_standing(&found.caller, now)?;
+        self.check_not_revoked(&found.caller, now)?;
         trace.note("revoked", || "no".into());
         Ok(found)
     }
@@ -82,14 +94,14 @@ impl Gate {
             let identify = async {
                 let (token, place) = found?;
                 let caller = self.identify_at(token, &place, tenants, now).await?;
-                self.check_standing(&caller, now).map(|()| caller)
+                self.check_not_revoked(&caller, now).map(|()| caller)
             };
             callers.push(identify.await);
         }
         callers
     }
 
-    async fn look_elsewhere<'h>(
+    async fn authenticate_without_bearer<'h>(
         &self,
         request: Request<'h>,
         tenants: &TenantFilter,
@@ -99,7 +111,7 @@ impl Gate {
         let Request { method, host, headers, .. } = request;
         let by_token = async |(token, place): (&'h str, TokenPlace)| {
             let caller = self.identify_at(token, &place, tenants, now).await?;
-            Ok(Authenticated { caller, presented: Presented::Token(token, place) })
+            Ok(Authenticated { caller, credential: Credential::Token(token, place) })
         };
         let in_header = self.header_tokens(headers, tenants).next();
         if let Some(found) = in_header {
@@ -129,7 +141,7 @@ impl Gate {
         let places =
             self.config.token_places.headers.iter().filter(|(_, tables)| counts(tables, tenants));
         places.filter_map(|(name, _)| {
-            let value = only(headers, name).transpose()?;
+            let value = single_header(headers, name).transpose()?;
             let token =
                 value.and_then(|value| checked_token(without_scheme(value).unwrap_or(value)));
             Some(token.map(|token| (token, TokenPlace::Header(name.clone()))))
@@ -151,13 +163,13 @@ impl Gate {
 
     async fn resume<'h>(
         &self,
-        login: Result<Arc<LiveLogin>, Refusal>,
+        login: Result<Arc<CachedLogin>, Refusal>,
         now: UnixTime,
     ) -> Result<Authenticated<'h>, Refusal> {
         let login = login?;
         // Before `caller`, which would start a refresh for a login that is revoked.
-        self.check_standing(&login.last_caller(), now)?;
-        Ok(Authenticated { caller: login.caller(now).await?, presented: Presented::Login(login) })
+        self.check_not_revoked(&login.last_caller(), now)?;
+        Ok(Authenticated { caller: login.caller(now).await?, credential: Credential::Login(login) })
     }
 
     /// Whose token it is, revoked or not, if it may stand in that place.
@@ -203,48 +215,4 @@ impl Gate {
 
 fn counts(tables: &[Arc<TenantSettings>], tenants: &TenantFilter) -> bool {
     tables.iter().any(|table| tenants.admits_some_of(table))
-}
-
-pub fn bearer_token(headers: &HeaderMap) -> Result<&str, Refusal> {
-    let value = only(headers, &AUTHORIZATION)?
-        .ok_or(Code::TokenMissing.because("the request has no bearer token"))?;
-    checked_token(without_scheme(value).ok_or(
-        Code::TokenMissing.because("the `Authorization` header does not start with `Bearer `"),
-    )?)
-}
-
-/// Also true of another scheme's `Authorization`, such as a browser's Basic.
-pub fn lacks_bearer_token(headers: &HeaderMap) -> bool {
-    bearer_token(headers).is_err_and(|refusal| refusal.code == Code::TokenMissing)
-}
-
-pub fn checked_token(token: &[u8]) -> Result<&str, Refusal> {
-    if token.len() > limits::TOKEN_BYTES {
-        return Err(Code::TokenMalformed.because("the token is longer than 32 KiB"));
-    }
-    // Without an early exit, the compiler checks many bytes at a time.
-    let is_printable =
-        token.iter().fold(!token.is_empty(), |all, byte| all & byte.is_ascii_graphic());
-    let token = std::str::from_utf8(token).ok().filter(|_| is_printable);
-    token.ok_or(
-        Code::TokenMalformed
-            .because("the token is empty, or holds spaces or characters that no token has"),
-    )
-}
-
-fn only<'h>(headers: &'h HeaderMap, name: &HeaderName) -> Result<Option<&'h [u8]>, Refusal> {
-    let mut values = headers.get_all(name).iter();
-    match (values.next(), values.next()) {
-        (first, None) => Ok(first.map(http::HeaderValue::as_bytes)),
-        _ => {
-            Err(Code::RequestInvalid
-                .because(format!("the request has more than one `{name}` header")))
-        }
-    }
-}
-
-fn without_scheme(value: &[u8]) -> Option<&[u8]> {
-    let (scheme, token) =
-        value.split_at(value.iter().position(|byte| *byte == b' ').unwrap_or(value.len()));
-    scheme.eq_ignore_ascii_case(b"bearer").then(|| token.trim_ascii())
 }

@@ -1,56 +1,63 @@
 //! The one pipeline: route, credential, tenant, verify, identity, revoked?, policy, permit.
 
+mod admission;
 mod batch;
-mod cache;
 mod caller;
 mod credential;
-mod issuance;
-mod logins;
+mod exchange;
+mod login_cache;
 mod open_request;
 mod revocation;
 mod site;
+mod token_cache;
+
+pub use admission::{Admission, Denial};
+pub use caller::Caller;
+pub use exchange::{ActiveToken, ExchangeError, ExchangeRequest};
+pub use login_cache::CachedLogin;
+pub use open_request::{OpenRequest, Phase};
+pub use revocation::{Owners, Revocable};
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::{HeaderMap, HeaderValue, Method};
+use http::{HeaderMap, Method};
 use url::Url;
 
-pub use caller::Caller;
-pub use credential::{Presented, bearer_token, lacks_bearer_token};
-pub use issuance::{ExchangeError, ExchangeRequest, Live};
-pub use logins::LiveLogin;
-pub use open_request::{OpenRequest, Phase};
-pub use revocation::{Owners, Revocable};
-
-use self::cache::TokenCache;
-use self::caller::Sizing;
-use self::logins::Logins;
-use crate::clock::UnixTime;
-use crate::config::{Config, Credential, Upstream};
-use crate::counter::Counter;
-use crate::encoding::{Digest, bearer, sha256};
-use crate::grant::Ledger;
-use crate::login::Sessions;
-use crate::mint::Minter;
-use crate::policy::{Allow, Permit, Question, Route, Unrouted};
+use self::caller::CacheWeights;
+use self::credential::{Authenticated, Credential};
+use self::login_cache::LoginCache;
+use self::token_cache::TokenCache;
+use crate::base::clock::UnixTime;
+use crate::base::encoding::{Digest, sha256};
+use crate::config::{Config, UpstreamCredential};
+use crate::grant::GrantRegistry;
+use crate::login::LoginService;
+use crate::policy::{AccessRequest, Allow, Permit, Route};
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
+use crate::sync::counter::Counter;
 use crate::tenant::keys::KeyArchive;
-use crate::tenant::{Directory, TenantFilter};
-use crate::trace::Trace;
+use crate::tenant::{TenantDirectory, TenantFilter};
 
 /// One version of the settings at work. A reload makes a new one, with nothing cached.
 pub struct Gate {
     pub config: Config,
-    pub directory: Directory,
-    pub ledger: Ledger,
-    pub logins: Logins,
+    pub directory: TenantDirectory,
+    pub registry: GrantRegistry,
+    pub logins: LoginCache,
     pub public_url: Url,
-    /// Hits and misses.
-    pub cache_counts: Arc<[Counter; 2]>,
+    pub cache_counts: Arc<CacheCounts>,
     callers: TokenCache<Caller>,
     /// Counts the reloads before this one.
     generation: u64,
+}
+
+/// How often a token was found in the cache, and how often it had to be verified.
+#[derive(Default)]
+pub struct CacheCounts {
+    pub hits: Counter,
+    pub misses: Counter,
 }
 
 /// A request as the gate sees it.
@@ -67,37 +74,17 @@ pub struct Request<'a> {
     pub headers: &'a HeaderMap,
 }
 
-pub struct Admission<'g> {
-    pub permit: Permit<'g>,
-    pub upstream: &'g Upstream,
-    /// `None` if the permit is anonymous.
-    pub caller: Option<Arc<Caller>>,
-    pub login: Option<Arc<LiveLogin>>,
-    /// For deciding again while the request goes on.
-    pub open: Arc<OpenRequest>,
-    /// The provider's token, if the upstream is to get it.
-    original: Option<HeaderValue>,
-}
-
-/// A refusal, with as much as was known when it was made.
-pub struct Denial<'g> {
-    pub refusal: Refusal,
-    pub route: Option<&'g Route>,
-    pub caller: Option<Arc<Caller>>,
-    pub allowed_methods: Vec<Method>,
-}
-
 impl Gate {
-    pub fn new(config: Config, ledger: Ledger, public_url: Url) -> Self {
-        Self::build(config, Sessions::new(ledger.clone()), ledger, public_url, None)
+    pub fn new(config: Config, registry: GrantRegistry, public_url: Url) -> Self {
+        Self::build(config, LoginService::new(registry.clone()), registry, public_url, None)
     }
 
     /// Keeps the key sets that are still in use, and nothing that was decided.
     pub fn with_settings(&self, config: Config) -> Self {
         Self::build(
             config,
-            self.logins.sessions.clone(),
-            self.ledger.clone(),
+            self.logins.service.clone(),
+            self.registry.clone(),
             self.public_url.clone(),
             Some(self),
         )
@@ -105,22 +92,25 @@ impl Gate {
 
     fn build(
         config: Config,
-        sessions: Sessions,
-        ledger: Ledger,
+        service: LoginService,
+        registry: GrantRegistry,
         public_url: Url,
         previous: Option<&Self>,
     ) -> Self {
-        let archive: Arc<dyn KeyArchive> = Arc::new(ledger.records.clone());
-        let directory =
-            Directory::new(&config.tenants, Some(&archive), previous.map(|gate| &gate.directory));
+        let archive: Arc<dyn KeyArchive> = Arc::new(registry.records.clone());
+        let directory = TenantDirectory::new(
+            &config.tenants,
+            Some(&archive),
+            previous.map(|gate| &gate.directory),
+        );
         Self {
-            logins: Logins::new(&config, &directory, sessions, public_url.scheme() == "https"),
+            logins: LoginCache::new(&config, &directory, service, public_url.scheme() == "https"),
             cache_counts: previous.map(|gate| gate.cache_counts.clone()).unwrap_or_default(),
             callers: TokenCache::new(config.cache_bytes),
             generation: previous.map_or(0, |gate| gate.generation + 1),
             config,
             directory,
-            ledger,
+            registry,
             public_url,
         }
     }
@@ -133,58 +123,64 @@ impl Gate {
     ) -> Result<Admission<'_>, Denial<'_>> {
         let route = self.config.route_table.find(request.method, request.host, request.path)?;
         trace.note("route", || format!("{} ({})", route.name, route.pattern.written));
-        let deny = |refusal, caller| Denial {
-            refusal,
-            route: Some(route),
-            caller,
-            allowed_methods: Vec::new(),
-        };
 
-        let found = match self.authenticate(request, &route.tenants, now, trace).await {
-            Ok(found) => Some(found),
-            Err(refusal)
-                if matches!(route.allow, Allow::Anyone) && refusal.code != Code::RequestInvalid =>
-            {
+        let mut authenticated = match self.authenticate(request, &route.tenants, now, trace).await {
+            Ok(authenticated) => Some(authenticated),
+            Err(refusal) if goes_on_as_anonymous(route, &refusal) => {
                 trace.note("identity", || format!("anonymous: {}", refusal.detail));
                 None
             }
-            Err(refusal) => return Err(deny(refusal, None)),
+            Err(refusal) => return Err(Denial::on(route, refusal, None)),
         };
+
         let Request { method, host, path, ip, .. } = request;
-        let question = Question { route, method, host, path, ip };
-        let permit = match Permit::decide(
-            question,
-            found.as_ref().map(|found| found.caller.for_decision()),
-            trace,
-        ) {
-            Ok(permit) => permit,
-            Err(refusal) => return Err(deny(refusal, found.map(|found| found.caller))),
-        };
-        let upstream = self.config.upstream_of(route);
-        let (caller, presented) = found
-            .filter(|_| permit.identity().is_some())
-            .map(|found| (found.caller, found.presented))
-            .unzip();
-        let open =
-            Arc::new(OpenRequest::new(self, route, request, caller.clone(), presented.as_ref()));
-        let wants_original = matches!(upstream.credential, Credential::Original);
-        let (original, login) = match presented {
-            Some(Presented::Token(token, _)) if wants_original => (bearer(token), None),
-            Some(Presented::Login(login)) => (
-                caller.as_ref().and_then(|caller| caller.access_token()).filter(|_| wants_original),
-                Some(login),
-            ),
-            _ => (None, None),
-        };
-        Ok(Admission { permit, upstream, caller, login, open, original })
+        let requester = authenticated.as_ref().map(|known| known.caller.as_requester());
+        let permit =
+            match Permit::decide(AccessRequest { route, method, host, path, ip }, requester, trace)
+            {
+                Ok(permit) => permit,
+                Err(refusal) => {
+                    return Err(Denial::on(
+                        route,
+                        refusal,
+                        authenticated.map(|known| known.caller),
+                    ));
+                }
+            };
+        if permit.identity().is_none() {
+            authenticated = None;
+        }
+        Ok(self.admission(permit, request, authenticated))
     }
 
-    pub fn check_standing(&self, caller: &Caller, now: UnixTime) -> Result<(), Refusal> {
-        self.refuse_if_revoked(caller.is_revoked(&self.ledger.revocations), now)
+    pub fn check_not_revoked(&self, caller: &Caller, now: UnixTime) -> Result<(), Refusal> {
+        self.refuse_if_revoked(caller.is_revoked(&self.registry.revocations), now)
     }
 
     pub fn cached_tokens(&self) -> u64 {
         self.callers.count() as u64
+    }
+
+    fn admission<'g>(
+        &'g self,
+        permit: Permit<'g>,
+        request: Request<'_>,
+        authenticated: Option<Authenticated<'_>>,
+    ) -> Admission<'g> {
+        let upstream = self.config.upstream_of(permit.route());
+        let open =
+            Arc::new(OpenRequest::new(self, permit.route(), request, authenticated.as_ref()));
+        let mut admission =
+            Admission { permit, upstream, caller: None, login: None, open, original: None };
+        let Some(authenticated) = authenticated else { return admission };
+        if matches!(upstream.credential, UpstreamCredential::Original) {
+            admission.original = authenticated.providers_token();
+        }
+        if let Credential::Login(login) = authenticated.credential {
+            admission.login = Some(login);
+        }
+        admission.caller = Some(authenticated.caller);
+        admission
     }
 
     /// Whose token it is, revoked or not. An opaque one goes only to a tenant that `tenants` admits.
@@ -196,38 +192,45 @@ impl Gate {
         trace: &mut Trace,
     ) -> Result<Arc<Caller>, Refusal> {
         let digest = sha256(token.as_bytes());
-        if let Some(caller) = self.known(&digest, tenants, now) {
+        if let Some(caller) = self.cached_caller(&digest, tenants, now) {
             return Ok(caller);
         }
-        batch::gather().await;
+        batch::yield_to_ready_requests().await;
         // A page's requests come together, and the first of them has done the work by now.
-        if let Some(caller) = self.known(&digest, tenants, now) {
+        if let Some(caller) = self.cached_caller(&digest, tenants, now) {
             return Ok(caller);
         }
-        self.cache_counts[1].increment();
+        self.cache_counts.misses.increment();
         // Boxed, so that the usual request does not carry the slow path's state around.
         let identity = Box::pin(self.directory.identify(token, tenants, now, trace)).await?;
-        let caller = Arc::new(Caller::of_token(identity, Sizing::of(&self.config)));
+        let caller = Arc::new(Caller::of_token(identity, CacheWeights::of(&self.config)));
         self.callers.insert(digest, caller.clone());
         Ok(caller)
     }
 
-    fn known(&self, digest: &Digest, tenants: &TenantFilter, now: UnixTime) -> Option<Arc<Caller>> {
+    fn cached_caller(
+        &self,
+        digest: &Digest,
+        tenants: &TenantFilter,
+        now: UnixTime,
+    ) -> Option<Arc<Caller>> {
         let caller = self.callers.get(digest)?;
         if !caller.identity.still_holds(now) {
             self.callers.remove(digest);
             return None;
         }
+        if !self.would_ask_same_tenant(&caller, tenants) {
+            return None;
+        }
+        self.cache_counts.hits.increment();
         Some(caller)
-            .filter(|caller| self.would_ask_same_tenant(caller, tenants))
-            .inspect(|_| self.cache_counts[0].increment())
     }
 
     fn refuse_if_revoked(&self, is_revoked: bool, now: UnixTime) -> Result<(), Refusal> {
         if is_revoked {
             return Err(Code::TokenRevoked.because("the token was revoked"));
         }
-        if !self.ledger.revocations.are_current(now) {
+        if !self.registry.revocations.are_current(now) {
             return Err(Code::StoreUnavailable
                 .because("the store has been out of reach for too long to know what is revoked"));
         }
@@ -241,48 +244,7 @@ impl Gate {
     }
 }
 
-impl Admission<'_> {
-    /// The `Authorization` that the upstream gets, if any.
-    pub async fn credential(
-        &self,
-        minter: &Minter,
-        now: UnixTime,
-    ) -> Result<Option<HeaderValue>, Refusal> {
-        let upstream = self.upstream;
-        match (&upstream.credential, &self.caller) {
-            (Credential::Internal, Some(caller)) => {
-                if let Some(minted) = minter.reusable(&caller.minted, upstream.index, now) {
-                    return Ok(Some(minted));
-                }
-                batch::gather().await;
-                let minted = minter.authorization(
-                    &self.permit,
-                    (&caller.lineage, &caller.minted),
-                    (upstream.index, &upstream.audience),
-                    now,
-                );
-                batch::gather().await;
-                minted
-            }
-            (Credential::ClientCredentials(token), _) => {
-                Box::pin(token.authorization()).await.map(Some).map_err(|_| {
-                    Code::ProviderUnavailable
-                        .because("the gateway cannot get its own token for the backend")
-                })
-            }
-            _ => Ok(self.original.clone()),
-        }
-    }
-}
-
-impl From<Unrouted> for Denial<'_> {
-    fn from(Unrouted { refusal, allowed_methods }: Unrouted) -> Self {
-        Self { refusal, route: None, caller: None, allowed_methods }
-    }
-}
-
-impl From<Refusal> for Denial<'_> {
-    fn from(refusal: Refusal) -> Self {
-        Unrouted::from(refusal).into()
-    }
+/// A malformed request is refused even where anyone is allowed.
+fn goes_on_as_anonymous(route: &Route, refusal: &Refusal) -> bool {
+    matches!(route.allow, Allow::Anyone) && refusal.code != Code::RequestInvalid
 }

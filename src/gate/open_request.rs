@@ -7,16 +7,15 @@ use std::sync::{Arc, Mutex};
 use compact_str::CompactString;
 use http::Method;
 
-use super::caller::Sizing;
-use super::credential::TokenPlace;
-use super::{Caller, Gate, LiveLogin, Presented, Request};
-use crate::clock::{self, UnixTime};
-use crate::locks::lock;
-use crate::policy::{DecisionMemo, Permit, Question, Route};
+use super::caller::CacheWeights;
+use super::credential::{Authenticated, Credential, TokenPlace};
+use super::{CachedLogin, Caller, Gate, Request};
+use crate::base::clock::{self, UnixTime};
+use crate::policy::{AccessRequest, Permit, PolicyMemo, Requester, Route};
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::tenant::TokenUse;
-use crate::token::{Expiry, Jws};
-use crate::trace::Trace;
+use crate::sync::locks::lock;
+use crate::token::{Expiry, Jws, TokenUse};
 
 /// All that is needed to put a request to the gate again.
 pub struct OpenRequest {
@@ -35,7 +34,7 @@ struct Decided {
     generation: u64,
     /// `None` for an anonymous caller.
     caller: Option<Arc<Caller>>,
-    login: Option<Arc<LiveLogin>>,
+    login: Option<Arc<CachedLogin>>,
     streams_end_at_expiry: bool,
     /// Nobody can vouch for the credential any more, and the request may outlast it.
     has_outlived_credential: bool,
@@ -55,12 +54,12 @@ impl OpenRequest {
         gate: &Gate,
         route: &Route,
         request: Request<'_>,
-        caller: Option<Arc<Caller>>,
-        presented: Option<&Presented<'_>>,
+        authenticated: Option<&Authenticated<'_>>,
     ) -> Self {
-        let (token, login) = match presented {
-            Some(Presented::Token(token, place)) => (Some(((*token).into(), place.clone())), None),
-            Some(Presented::Login(login)) => (None, Some(login.clone())),
+        let caller = authenticated.map(|known| known.caller.clone());
+        let (token, login) = match authenticated.map(|known| &known.credential) {
+            Some(Credential::Token(token, place)) => (Some(((*token).into(), place.clone())), None),
+            Some(Credential::Login(login)) => (None, Some(login.clone())),
             None => (None, None),
         };
         Self {
@@ -94,12 +93,12 @@ impl OpenRequest {
             return false;
         };
         let has_expired = now >= caller.identity.lifetime().refused_from;
-        let has_news = |login: &Arc<LiveLogin>| {
+        let has_changed = |login: &Arc<CachedLogin>| {
             now >= login.next_event_at() || !Arc::ptr_eq(&login.last_caller(), caller)
         };
         has_expired && phase == Phase::Stream && decided.streams_end_at_expiry
-            || !caller.identity.basis_holds(now)
-            || decided.login.as_ref().is_some_and(has_news)
+            || !caller.identity.evidence_holds(now)
+            || decided.login.as_ref().is_some_and(has_changed)
     }
 
     /// Under the settings, keys and claims as they are now.
@@ -108,7 +107,7 @@ impl OpenRequest {
             .config
             .route_table
             .find(&self.method, &self.host, &self.path)
-            .map_err(|unrouted| unrouted.refusal)?;
+            .map_err(|no_route| no_route.refusal)?;
         let earlier = lock(&self.decided).clone();
         let mut decided = Decided::new(gate, route, earlier.caller.clone(), earlier.login.clone());
         let may_outlive = phase == Phase::Transfer || !decided.streams_end_at_expiry;
@@ -138,17 +137,20 @@ impl OpenRequest {
                 return Err(Code::IssuerUnknown
                     .because("the caller has another name under the new settings"));
             }
-            gate.check_standing(caller, clock::now())?;
+            gate.check_not_revoked(caller, clock::now())?;
         }
         // What a proxy said of the client counts only while that proxy is trusted.
         let untrusted = self.proxies.iter().rfind(|proxy| !gate.config.server.trusts(**proxy));
         let ip = untrusted.copied().unwrap_or(self.ip);
-        let question =
-            Question { route, method: &self.method, host: &self.host, path: &self.path, ip };
+        let request =
+            AccessRequest { route, method: &self.method, host: &self.host, path: &self.path, ip };
         // The caller's own memo may be from other settings, where routes have other numbers.
-        let memo = DecisionMemo::default();
-        let caller = decided.caller.as_ref().map(|caller| (&caller.identity, &memo));
-        Permit::decide(question, caller, &mut Trace::off())?;
+        let memo = PolicyMemo::default();
+        let caller = decided
+            .caller
+            .as_ref()
+            .map(|caller| Requester { identity: &caller.identity, memo: &memo });
+        Permit::decide(request, caller, &mut Trace::off())?;
         *lock(&self.decided) = decided;
         Ok(())
     }
@@ -158,12 +160,12 @@ impl OpenRequest {
         gate: &Gate,
         route: &Route,
         before: &Caller,
-        login: &mut Option<Arc<LiveLogin>>,
+        login: &mut Option<Arc<CachedLogin>>,
         may_outlive: bool,
     ) -> Result<Arc<Caller>, Refusal> {
         if let Some(login) = login {
             *login = gate.logins.adopt(login).await?;
-            return login.kept_up_caller().await;
+            return login.maintained_caller().await;
         }
         let Some((token, place)) = &self.token else {
             return Err(Code::TokenMissing.because("the request has no bearer token"));
@@ -180,7 +182,7 @@ impl OpenRequest {
                     .directory
                     .identify_signed(token, TokenUse::Access, Expiry::Waived, now, trace)
                     .await?;
-                let caller = Caller::of_token(identity, Sizing::of(&gate.config));
+                let caller = Caller::of_token(identity, CacheWeights::of(&gate.config));
                 gate.check_place(&caller, place).map(|()| Arc::new(caller))
             }
             outcome => outcome,
@@ -208,7 +210,7 @@ impl Decided {
         gate: &Gate,
         route: &Route,
         caller: Option<Arc<Caller>>,
-        login: Option<Arc<LiveLogin>>,
+        login: Option<Arc<CachedLogin>>,
     ) -> Self {
         Self {
             generation: gate.generation,

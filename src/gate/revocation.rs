@@ -1,16 +1,16 @@
 //! Revoking a token that a client or an operator presents, and logging out for a provider.
 
 use super::Gate;
-use super::credential::checked_token;
-use super::issuance::grant_of;
-use crate::clock::UnixTime;
-use crate::encoding::Digest;
+use super::exchange::grant_of;
+use crate::base::clock::UnixTime;
+use crate::base::encoding::Digest;
 use crate::grant::{Audit, Target};
 use crate::mint::{InternalClaims, Minter};
+use crate::refusal::bearer::checked_token;
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::tenant::{Identity, TenantFilter, TokenUse};
-use crate::token::{Expiry, Jws, SignedClaims};
-use crate::trace::Trace;
+use crate::tenant::{Identity, TenantFilter};
+use crate::token::{Expiry, Jws, SignedClaims, TokenUse};
 
 /// What a token that is to be revoked turns out to be.
 pub enum Revocable {
@@ -47,11 +47,13 @@ impl Gate {
         audit: Audit<'_>,
     ) -> Result<Option<usize>, Refusal> {
         let ended = match token {
-            Revocable::Provider(readings) => self.ledger.revoke_token(readings, audit).await?,
-            Revocable::Inactive(digest) => self.ledger.revoke_inactive_token(digest, audit).await?,
+            Revocable::Provider(readings) => self.registry.revoke_token(readings, audit).await?,
+            Revocable::Inactive(digest) => {
+                self.registry.revoke_inactive_token(digest, audit).await?
+            }
             Revocable::Internal(claims) if claims.act.is_none() => return Ok(None),
             Revocable::Internal(claims) => {
-                self.ledger.revoke_grant(&grant_of(claims), audit).await?
+                self.registry.revoke_grant(&grant_of(claims), audit).await?
             }
             Revocable::NoGood(_) => 0,
         };
@@ -65,7 +67,7 @@ impl Gate {
         // A token that is sent again must not end what was issued since.
         logouts.retain(|(tenant, token)| {
             !self
-                .ledger
+                .registry
                 .revocations
                 .has(Target::LogoutToken { tenant: &tenant.name, id: &token.id }.mark())
         });
@@ -73,7 +75,7 @@ impl Gate {
             return Err(Code::TokenRevoked.because("this logout token was used before"));
         }
         for (tenant, token) in &logouts {
-            self.ledger.log_out_for_provider(tenant, token, now).await?;
+            self.registry.log_out_for_provider(tenant, token, now).await?;
         }
         Ok(())
     }
@@ -109,7 +111,7 @@ impl Gate {
             {
                 Ok(identity) => readings.push(identity),
                 Err(refused) if is_final(&refused) => _ = refusal.get_or_insert(refused),
-                Err(doubt) => return Err(doubt),
+                Err(refused) => return Err(refused),
             }
         }
         match refusal.filter(|_| readings.is_empty()) {

@@ -5,7 +5,7 @@ use http::{HeaderMap, Method};
 use url::Url;
 
 use super::Gate;
-use crate::limits;
+use crate::base::limits;
 use crate::refusal::{Code, Refusal};
 
 impl Gate {

@@ -4,8 +4,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Lineage;
-use crate::clock::UnixTime;
+use crate::base::clock::UnixTime;
 
+/// The stored record of a browser login or an exchanged token, which can be listed and revoked.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Grant {
     pub id: String,
@@ -20,6 +21,7 @@ pub struct Grant {
     pub lineage: Lineage,
 }
 
+/// What a grant was made for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum GrantKind {

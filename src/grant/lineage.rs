@@ -3,10 +3,11 @@
 use serde::{Deserialize, Serialize, Serializer};
 use smallvec::{SmallVec, smallvec};
 
-use crate::clock::UnixTime;
-use crate::encoding::{Digest, base64url, from_base64url, sha256_of_parts};
+use crate::base::clock::UnixTime;
+use crate::base::encoding::{Digest, base64url, from_base64url, sha256_of_parts};
 use crate::tenant::Identity;
 
+/// What one revocation ends.
 #[derive(Clone, Copy, Debug, Serialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Target<'a> {

@@ -6,19 +6,30 @@ use async_trait::async_trait;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::seal::Seal;
-use super::store::{Access, Expect, Kind, Record, Store, StoreError};
-use crate::clock::UnixTime;
-use crate::encoding::{base64url, from_base64url, random_id};
+use super::seal::Sealer;
+use super::store::{Access, Expect, Record, RecordKind, Store, StoreError};
+use crate::base::clock::UnixTime;
+use crate::base::encoding::{base64url, from_base64url, random_id};
 use crate::tenant::keys::KeyArchive;
 
+/// Typed records in the store, encrypted on the way in and decrypted on the way out.
 #[derive(Clone)]
 pub struct Records {
     store: Arc<dyn Store>,
-    seal: Arc<Seal>,
+    seal: Arc<Sealer>,
     access: Access,
 }
 
+/// Where a record is kept, and whose it is.
+#[derive(Clone, Copy)]
+pub struct RecordKey<'a> {
+    pub kind: RecordKind,
+    pub id: &'a str,
+    /// The user that it is listed under, or empty.
+    pub owner: &'a str,
+}
+
+/// A record's value, with the version that a conditional write must name.
 pub struct Versioned<T> {
     pub value: T,
     pub version: String,
@@ -26,13 +37,13 @@ pub struct Versioned<T> {
 }
 
 impl Records {
-    pub(super) fn new(store: Arc<dyn Store>, seal: Seal, access: Access) -> Self {
+    pub(super) fn new(store: Arc<dyn Store>, seal: Sealer, access: Access) -> Self {
         Self { store, seal: Arc::new(seal), access }
     }
 
     pub async fn get<T: DeserializeOwned>(
         &self,
-        kind: Kind,
+        kind: RecordKind,
         id: &str,
     ) -> Result<Option<Versioned<T>>, StoreError> {
         self.store.get(kind, id).await?.map(|record| self.open(record)).transpose()
@@ -41,7 +52,7 @@ impl Records {
     /// A record that no secret opens counts as absent, which suits one that only lets someone in.
     pub async fn get_if_readable<T: DeserializeOwned>(
         &self,
-        kind: Kind,
+        kind: RecordKind,
         id: &str,
     ) -> Result<Option<Versioned<T>>, StoreError> {
         let log =
@@ -56,7 +67,7 @@ impl Records {
     /// Gives the new version, or `None` if the record was not as expected.
     pub async fn put(
         &self,
-        (kind, id, owner): (Kind, &str, &str),
+        RecordKey { kind, id, owner }: RecordKey<'_>,
         value: &impl Serialize,
         expires_at: UnixTime,
         expect: Expect<'_>,
@@ -74,11 +85,11 @@ impl Records {
         Ok(self.store.put(record, expect).await?.then_some(version))
     }
 
-    pub async fn delete(&self, kind: Kind, id: &str) -> Result<bool, StoreError> {
+    pub async fn delete(&self, kind: RecordKind, id: &str) -> Result<bool, StoreError> {
         self.store.delete(kind, id).await
     }
 
-    pub async fn count(&self, kind: Kind, owner: &str) -> Result<usize, StoreError> {
+    pub async fn count(&self, kind: RecordKind, owner: &str) -> Result<usize, StoreError> {
         self.store.count(kind, owner).await
     }
 
@@ -94,7 +105,7 @@ impl Records {
     /// Leaves out what no secret opens, which can let nobody in.
     pub async fn list<T: DeserializeOwned>(
         &self,
-        kind: Kind,
+        kind: RecordKind,
         owner: Option<&str>,
     ) -> Result<Vec<T>, StoreError> {
         let records = self.store.list(kind, owner).await?;
@@ -128,16 +139,24 @@ impl Records {
 impl KeyArchive for Records {
     async fn save(&self, name: &str, entry: serde_json::Value, keep_until: UnixTime) {
         if self.access != Access::ReadOnly {
-            logged(self.put((Kind::KeySet, name, ""), &entry, keep_until, Expect::Anything).await);
+            logged(
+                self.put(
+                    RecordKey { kind: RecordKind::KeySet, id: name, owner: "" },
+                    &entry,
+                    keep_until,
+                    Expect::Anything,
+                )
+                .await,
+            );
         }
     }
 
     async fn load(&self, name: &str) -> Option<serde_json::Value> {
-        logged(self.get(Kind::KeySet, name).await).map(|found| found.value)
+        logged(self.get(RecordKind::KeySet, name).await).map(|found| found.value)
     }
 
     async fn names(&self) -> Vec<String> {
-        logged(self.store.list(Kind::KeySet, None).await)
+        logged(self.store.list(RecordKind::KeySet, None).await)
             .into_iter()
             .map(|record| record.id)
             .collect()

@@ -8,9 +8,11 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
 use tokio::sync::watch;
 
 use super::{Lineage, Mark};
-use crate::clock::{NEVER, UnixTime};
-use crate::{limits, locks};
+use crate::base::clock::{NEVER, UnixTime};
+use crate::base::limits;
+use crate::sync::locks;
 
+/// Refuses the credentials with one mark that were issued up to some time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Revocation {
     pub mark: Mark,
@@ -23,6 +25,7 @@ pub struct Revocation {
 /// pause its readers meanwhile, and leave half as much memory again behind.
 type Shard = RwLock<BTreeMap<u128, (UnixTime, UnixTime)>>;
 
+/// This replica's copy of the revocations in force, which requests are checked against.
 pub struct Revocations {
     /// By a mark's first byte.
     shards: [Shard; 256],

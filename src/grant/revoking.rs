@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::store::{Kind, StoreError};
-use super::{Grant, Ledger, Revocation, Target};
-use crate::clock::{self, UnixTime};
-use crate::encoding::Digest;
-use crate::limits;
+use super::store::{RecordKind, StoreError};
+use super::{Grant, GrantRegistry, Revocation, Target};
+use crate::base::clock::{self, UnixTime};
+use crate::base::encoding::Digest;
+use crate::base::limits;
 use crate::tenant::{Identity, Tenant, TenantSettings};
 use crate::token::LogoutToken;
 
@@ -28,7 +28,7 @@ enum Owners {
     All,
 }
 
-impl Ledger {
+impl GrantRegistry {
     /// The presented token, and its login if it has one.
     pub async fn log_out(
         &self,
@@ -203,20 +203,20 @@ impl Ledger {
             told.filter_map(|target| serde_json::to_string(target).ok()).collect();
         what.sort();
         what.dedup();
-        let (ledger, who, why) = (self.clone(), audit.who.to_owned(), audit.why.to_owned());
+        let (registry, who, why) = (self.clone(), audit.who.to_owned(), audit.why.to_owned());
         // In a task of its own: a caller who hangs up must not leave it stored but not audited.
         let revoke = async move {
-            ledger.store.append(&new).await?;
-            ledger.revocations.apply(new);
+            registry.store.append(&new).await?;
+            registry.revocations.apply(new);
             for what in what {
                 tracing::info!(target: "audit", who, what, why, "revoked");
             }
             Ok(match owners {
-                Owners::All => ledger.delete_ended_grants(None).await,
+                Owners::All => registry.delete_ended_grants(None).await,
                 Owners::These(owners) => {
                     let mut ended = 0;
                     for owner in &owners {
-                        ended += ledger.delete_ended_grants(Some(owner)).await;
+                        ended += registry.delete_ended_grants(Some(owner)).await;
                     }
                     ended
                 }
@@ -228,7 +228,7 @@ impl Ledger {
     /// The revocation has ended them; a record that stays behind is swept when it runs out.
     async fn delete_ended_grants(&self, owner: Option<&str>) -> usize {
         let mut ended: Vec<Grant> =
-            self.records.list(Kind::Grant, owner).await.unwrap_or_else(|error| {
+            self.records.list(RecordKind::Grant, owner).await.unwrap_or_else(|error| {
                 tracing::warn!(
                     error = error.to_string(),
                     "the revocation is in force, but its grants cannot be counted"
@@ -237,7 +237,7 @@ impl Ledger {
             });
         ended.retain(|grant| self.revocations.cover(&grant.lineage));
         for grant in &ended {
-            let _ = self.records.delete(Kind::Grant, &grant.id).await;
+            let _ = self.records.delete(RecordKind::Grant, &grant.id).await;
         }
         ended.len()
     }

@@ -9,23 +9,24 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 
 use super::store::StoreError;
-use crate::encoding::{base64url, random, sha256_of_parts};
-use crate::private_file;
-use crate::secret::Secret;
+use crate::base::encoding::{base64url, random, sha256_of_parts};
+use crate::files::private_file;
+use crate::files::secret::Secret;
 
 const FORMAT: u8 = 1;
 const SALT_BYTES: usize = 32;
 const SECRET_FILE: &str = "store.secret";
 
-/// The first secret seals; all of them open.
-pub struct Seal(Vec<Secret>);
+/// Encrypts and decrypts records. The first secret encrypts; all of them decrypt.
+pub struct Sealer(Vec<Secret>);
 
+/// A decrypted record.
 pub struct Opened {
     pub plain: Vec<u8>,
     pub by_old_secret: bool,
 }
 
-impl Seal {
+impl Sealer {
     pub fn new(secrets: Vec<Secret>) -> Self {
         Self(secrets)
     }
@@ -104,13 +105,14 @@ mod tests {
     #[test]
     fn a_value_opens_only_in_its_own_record_and_with_a_listed_secret() {
         let (old, new) = (Secret::new("old"), Secret::new("new"));
-        let sealed = Seal::new(vec![old.clone()]).seal(&["grant", "1"], b"value".to_vec()).unwrap();
+        let sealed =
+            Sealer::new(vec![old.clone()]).seal(&["grant", "1"], b"value".to_vec()).unwrap();
 
-        let rotated = Seal::new(vec![new.clone(), old]);
+        let rotated = Sealer::new(vec![new.clone(), old]);
         let opened = rotated.open(&["grant", "1"], &sealed).unwrap();
         assert_eq!((opened.plain.as_slice(), opened.by_old_secret), (&b"value"[..], true));
         assert!(rotated.open(&["grant", "2"], &sealed).is_none());
-        assert!(Seal::new(vec![new]).open(&["grant", "1"], &sealed).is_none());
+        assert!(Sealer::new(vec![new]).open(&["grant", "1"], &sealed).is_none());
         for index in 0..sealed.len() {
             let mut damaged = sealed.clone();
             damaged[index] ^= 1;

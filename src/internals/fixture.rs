@@ -7,16 +7,17 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, Method};
 use serde_json::{Value, json};
 
-use crate::clock::UnixTime;
+use crate::base::clock::UnixTime;
+use crate::base::encoding::bearer;
+use crate::base::issuer::gateway_issuer;
 use crate::config::Config;
-use crate::encoding::bearer;
 use crate::gate::{Admission, Gate, Request};
-use crate::grant::Ledger;
+use crate::grant::GrantRegistry;
 use crate::grant::store::Access;
-use crate::mint::{Minter, SigningKeys, Vault};
+use crate::mint::{KeyringStore, Minter, SigningKeys};
 use crate::refusal::Code;
+use crate::refusal::trace::Trace;
 use crate::token::{SigningAlgorithm, SigningKey};
-use crate::trace::Trace;
 
 const SETTINGS: &str = r#"
 [tenants.acme]
@@ -33,6 +34,7 @@ upstream = "orders"
 pub const READERS_MAY_GET: &str =
     r#"permit (principal in Role::"reader", action == Action::"GET", resource);"#;
 
+/// A gate and a minter without a server, for benchmarks and property tests.
 pub struct Fixture {
     pub gate: Gate,
     pub minter: Minter,
@@ -53,7 +55,8 @@ pub fn headers_with(token: &str) -> HeaderMap {
 
 pub async fn admit<'g>(
     gate: &'g Gate,
-    (method, path): (&Method, &str),
+    method: &Method,
+    path: &str,
     headers: &HeaderMap,
     now: UnixTime,
 ) -> Result<Admission<'g>, Code> {
@@ -77,17 +80,19 @@ impl Fixture {
         write(&folder, "jwks.json", &key_set(keys));
 
         let config = Config::load(folder.path().join("claimgate.toml")).unwrap();
-        let ledger = Ledger::open(&config.store, Access::Create).await.unwrap();
+        let registry = GrantRegistry::open(&config.store, Access::Create).await.unwrap();
         // Nothing follows the store here, and tests move the time.
-        ledger.revocations.confirm_current_until(crate::clock::NEVER);
-        let keys =
-            SigningKeys::open(Vault::of(&config.store, &ledger.records), config.mint.clone())
-                .await
-                .unwrap();
+        registry.revocations.confirm_current_until(crate::base::clock::NEVER);
+        let keys = SigningKeys::open(
+            KeyringStore::of(&config.store, &registry.records),
+            config.mint.clone(),
+        )
+        .await
+        .unwrap();
         let (url, keys) = (config.public_url(), Arc::new(keys));
         Self {
-            minter: Minter { issuer: Minter::issuer_at(&url), keys },
-            gate: Gate::new(config, ledger, url),
+            minter: Minter { issuer: gateway_issuer(&url), keys },
+            gate: Gate::new(config, registry, url),
             folder,
         }
     }

@@ -7,17 +7,18 @@ use std::sync::LazyLock;
 use http::HeaderValue;
 use http::header::{COOKIE, HOST};
 
+use crate::base::encoding::base64url;
 use crate::config::Config;
-use crate::encoding::base64url;
-use crate::login::cookies::{self, Jar};
+use crate::files::text_file::TextFile;
+use crate::login::cookies::{self, CookieJar};
 use crate::policy::normalise;
-use crate::server::inbound::{FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, Origin, Peer};
+use crate::refusal::trace::Trace;
+use crate::server::inbound::{ClientInfo, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, Peer};
 use crate::server::proxy::cookies_for_backends;
+use crate::tenant::Profile;
 use crate::tenant::keys::{jwks, pem};
-use crate::tenant::{Profile, preset::PRESETS};
-use crate::text_file::TextFile;
+use crate::tenant::preset::PRESETS;
 use crate::token::{Expiry, Jws, LogoutToken, SignedClaims};
-use crate::trace::Trace;
 
 static CONFIG: LazyLock<Config> = LazyLock::new(|| {
     let tenant = |name: &str| {
@@ -73,7 +74,7 @@ pub fn path(bytes: &[u8]) {
 
 pub fn cookie(bytes: &[u8]) {
     let headers = lines(bytes).map(|value| (COOKIE, value)).collect();
-    for jar in [Jar { secure: true }, Jar { secure: false }] {
+    for jar in [CookieJar { secure: true }, CookieJar { secure: false }] {
         assert!(
             jar.logins(&headers)
                 .map(|(_, value)| value)
@@ -95,22 +96,22 @@ pub fn forwarded_headers(bytes: &[u8]) {
             .zip(lines(bytes)),
     );
     let [proxy, stranger] = [[192, 0, 2, 1], [198, 51, 100, 1]].map(IpAddr::from);
-    if let Ok(origin) = Origin::of(&head, &Peer::new(stranger, false), &CONFIG.server) {
+    if let Ok(client) = ClientInfo::of(&head, &Peer::new(stranger, false), &CONFIG.server) {
         assert_eq!(
-            (origin.client, origin.is_https, origin.authority.as_ref()),
+            (client.ip, client.is_https, client.authority.as_ref()),
             (stranger, false, head.headers.get(HOST))
         );
     }
-    if let Ok(origin) = Origin::of(&head, &Peer::new(proxy, false), &CONFIG.server) {
-        let hops: Vec<IpAddr> = origin
+    if let Ok(client) = ClientInfo::of(&head, &Peer::new(proxy, false), &CONFIG.server) {
+        let hops: Vec<IpAddr> = client
             .forwarded_for
             .to_str()
             .unwrap()
             .split(", ")
             .map(|hop| hop.parse().unwrap())
             .collect();
-        assert!(hops[0] == origin.client && hops[1..].iter().all(|hop| CONFIG.server.trusts(*hop)));
-        assert!(!origin.host().unwrap_or_default().contains(['/', '@', '\\', ' ', 'A']));
+        assert!(hops[0] == client.ip && hops[1..].iter().all(|hop| CONFIG.server.trusts(*hop)));
+        assert!(!client.host().unwrap_or_default().contains(['/', '@', '\\', ' ', 'A']));
     }
 }
 

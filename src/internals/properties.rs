@@ -8,15 +8,15 @@ use http::Method;
 use percent_encoding::percent_decode_str;
 
 use super::fixture::{Fixture, READERS_MAY_GET, admit, claims, headers_with, new_key};
-use crate::clock;
+use crate::base::clock;
 use crate::config::Config;
+use crate::files::text_file::TextFile;
 use crate::grant::{Revocation, Target};
 use crate::policy::normalise;
 use crate::refusal::Code;
-use crate::text_file::TextFile;
 use crate::token::SigningAlgorithm;
 
-const GET: (&Method, &str) = (&Method::GET, "/orders/7");
+const PATH: &str = "/orders/7";
 
 fn random() -> Rng {
     Rng::with_seed(std::env::var("CLAIMGATE_SEED").map_or(1, |seed| seed.parse().unwrap()))
@@ -30,7 +30,7 @@ async fn no_change_to_a_tokens_signed_bytes_is_accepted() {
         let (key, now) = (new_key(algorithm), clock::now());
         let (fixture, token) =
             (Fixture::new(&[&key]).await, key.sign(&claims("alice", now)).unwrap());
-        assert!(admit(&fixture.gate, GET, &headers_with(&token), now).await.is_ok());
+        assert!(admit(&fixture.gate, &Method::GET, PATH, &headers_with(&token), now).await.is_ok());
         for (at, kind) in (0..=token.rfind('.').unwrap()).flat_map(|at| [(at, 0), (at, 1), (at, 2)])
         {
             let (mut changed, other) =
@@ -41,7 +41,9 @@ async fn no_change_to_a_tokens_signed_bytes_is_accepted() {
                 _ => drop(changed.remove(at)),
             }
             assert_eq!(
-                admit(&fixture.gate, GET, &headers_with(&changed), now).await.is_ok(),
+                admit(&fixture.gate, &Method::GET, PATH, &headers_with(&changed), now)
+                    .await
+                    .is_ok(),
                 changed == token,
                 "{changed}"
             );
@@ -221,7 +223,7 @@ async fn the_cached_pipeline_agrees_with_an_uncached_one() {
                 };
                 fixture
                     .gate
-                    .ledger
+                    .registry
                     .revocations
                     .apply([Revocation::of_all_issued_until(target, now, None)]);
             }
@@ -242,13 +244,13 @@ async fn the_cached_pipeline_agrees_with_an_uncached_one() {
                 else {
                     continue;
                 };
-                let request =
-                    (&[Method::GET, Method::PUT][random.usize(..2)], &*format!("/orders/{user}"));
+                let method = &[Method::GET, Method::PUT][random.usize(..2)];
+                let path = format!("/orders/{user}");
                 let (headers, uncached) = (headers_with(token), fixture.reloaded());
-                let outcome = admit(&fixture.gate, request, &headers, now).await;
+                let outcome = admit(&fixture.gate, method, &path, &headers, now).await;
                 assert_eq!(
                     outcome.as_ref().err(),
-                    admit(&uncached, request, &headers, now).await.as_ref().err(),
+                    admit(&uncached, method, &path, &headers, now).await.as_ref().err(),
                     "{token} at {now}"
                 );
                 outcomes.insert(outcome.as_ref().err().map(|code| code.name()));
@@ -276,7 +278,7 @@ async fn the_cached_pipeline_agrees_with_an_uncached_one() {
         Code::KeyUnknown,
     ];
     assert_eq!(outcomes, expected.iter().map(|code| Some(code.name())).chain([None]).collect());
-    assert!(fixture.gate.cache_counts[0].total() > 100);
+    assert!(fixture.gate.cache_counts.hits.total() > 100);
 }
 
 #[test]

@@ -7,26 +7,26 @@ use futures_util::FutureExt;
 use http::Method;
 
 use super::fixture::{Fixture, admit, claims, headers_with, new_key};
-use crate::encoding::sha256;
+use crate::base::encoding::sha256;
 use crate::grant::Lineage;
-use crate::mint::MintMemo;
-use crate::policy::{self, DecisionMemo, Permit, Question};
+use crate::mint::{MintMemo, MintRequest};
+use crate::policy::{self, AccessRequest, Permit, PolicyMemo, Requester};
+use crate::refusal::trace::Trace;
 use crate::token::{Jws, SigningAlgorithm, VerifyingKey};
-use crate::trace::Trace;
 
 /// Calls `measure` with each stage's name and work.
 pub fn each(mut measure: impl FnMut(&str, &mut dyn FnMut())) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let (key, now) = (new_key(SigningAlgorithm::RS256), crate::clock::now());
+    let (key, now) = (new_key(SigningAlgorithm::RS256), crate::base::clock::now());
     let mut claims = claims("alice", now);
     claims["padding"] = "x".repeat(200).into();
     let token = key.sign(&claims).unwrap();
     let (headers, (method, path)) = (headers_with(&token), (&Method::GET, "/orders/7"));
     let fixture = runtime.block_on(Fixture::new(&[&key]));
     let (gate, minter) = (fixture.reloaded(), &fixture.minter);
-    let admission = runtime.block_on(admit(&gate, (method, path), &headers, now)).unwrap();
+    let admission = runtime.block_on(admit(&gate, method, path, &headers, now)).unwrap();
     let (caller, upstream) = (admission.caller.as_ref().unwrap(), admission.upstream);
-    let question = Question {
+    let request = AccessRequest {
         route: admission.permit.route(),
         method,
         host: "",
@@ -37,8 +37,7 @@ pub fn each(mut measure: impl FnMut(&str, &mut dyn FnMut())) {
 
     runtime.block_on(admission.credential(minter, now)).unwrap();
     measure("warm request: admit and credential", &mut || {
-        let admission =
-            admit(&gate, (method, path), &headers, now).now_or_never().unwrap().unwrap();
+        let admission = admit(&gate, method, path, &headers, now).now_or_never().unwrap().unwrap();
         black_box(admission.credential(minter, now).now_or_never().unwrap().unwrap());
     });
     measure("route", &mut || {
@@ -55,13 +54,13 @@ pub fn each(mut measure: impl FnMut(&str, &mut dyn FnMut())) {
         assert!(Box::new(Jws::parse(&token).unwrap()).verify(&public).is_ok())
     });
     measure("revocation look-up", &mut || {
-        assert!(!gate.ledger.revocations.cover(&Lineage::of(&caller.identity)))
+        assert!(!gate.registry.revocations.cover(&Lineage::of(&caller.identity)))
     });
     measure("a new caller's decision", &mut || {
         assert!(
             Permit::decide(
-                question,
-                Some((&caller.identity, &DecisionMemo::default())),
+                request,
+                Some(Requester { identity: &caller.identity, memo: &PolicyMemo::default() }),
                 &mut Trace::off()
             )
             .is_ok()
@@ -69,9 +68,13 @@ pub fn each(mut measure: impl FnMut(&str, &mut dyn FnMut())) {
     });
     measure("mint ES256", &mut || {
         let minted = minter.authorization(
-            &admission.permit,
-            (&caller.lineage, &MintMemo::default()),
-            (0, &upstream.audience),
+            MintRequest {
+                permit: &admission.permit,
+                lineage: &caller.lineage,
+                upstream: 0,
+                audience: &upstream.audience,
+            },
+            &MintMemo::default(),
             now,
         );
         assert!(minted.unwrap().is_some());

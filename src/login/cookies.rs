@@ -4,7 +4,7 @@ use cookie::{Cookie, SameSite};
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderValue};
 
-use crate::encoding::{base64url, random, sha256};
+use crate::base::encoding::{base64url, random, sha256};
 
 const PREFIX: &str = "claimgate_";
 /// No tenant's name starts with a dot, so these cannot be taken for a login's.
@@ -15,11 +15,11 @@ const VALUE_BYTES: usize = 32;
 
 /// Names and sets cookies for a site that is https or is not.
 #[derive(Clone, Copy)]
-pub struct Jar {
+pub struct CookieJar {
     pub secure: bool,
 }
 
-impl Jar {
+impl CookieJar {
     /// Each tenant that the request has a login cookie for, with the cookie's value.
     pub fn logins(self, headers: &HeaderMap) -> impl Iterator<Item = (&str, &str)> {
         self.own(headers).filter(|(name, _)| !name.starts_with(PENDING))

@@ -1,12 +1,12 @@
 //! Browser login: the trip to the provider, the login as it is stored, and its refresh.
 
 pub mod cookies;
-mod party;
 mod pending;
 mod refresh;
-mod sessions;
+mod relying_party;
+mod service;
 mod stored;
 
-pub use party::{Endpoints, LoginSettings, RelyingParty};
-pub use pending::{Pending, callback_path};
-pub use sessions::{Session, Sessions};
+pub use pending::{PendingLogin, callback_path};
+pub use relying_party::{Endpoints, LoginSettings, RelyingParty};
+pub use service::{LoadedLogin, LoginService};

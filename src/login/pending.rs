@@ -4,17 +4,17 @@
 use serde::{Deserialize, Serialize};
 
 use super::cookies;
-use crate::clock::UnixTime;
-use crate::encoding::{base64url, random, sha256, sha256_of_parts};
+use crate::base::clock::UnixTime;
+use crate::base::encoding::{base64url, random, sha256, sha256_of_parts};
+use crate::base::limits;
 use crate::grant::Records;
-use crate::limits;
 use crate::refusal::Refusal;
 
 const PURPOSE: &str = "pending login";
 
-/// The short names keep the provider's URL short.
+/// A login that waits for the provider's answer. The short names keep the provider's URL short.
 #[derive(Serialize, Deserialize)]
-pub struct Pending {
+pub struct PendingLogin {
     #[serde(rename = "t")]
     pub tenant: String,
     /// An absolute URL that has been checked.
@@ -34,9 +34,10 @@ pub struct Pending {
     pub own_callback: bool,
 }
 
-impl Pending {
+impl PendingLogin {
     pub fn new(
-        (tenant, own_callback): (&str, bool),
+        tenant: &str,
+        own_callback: bool,
         return_to: String,
         binding: &str,
         replaces: Option<String>,

@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use http::HeaderValue;
 
-use super::sessions::{ended, touch_at};
+use super::service::{ended, touch_at};
 use super::stored::{Lease, StoredLogin, Tokens};
-use super::{RelyingParty, Session, Sessions};
-use crate::clock::{self, UnixTime};
-use crate::encoding::{bearer, random_id};
+use super::{LoadedLogin, LoginService, RelyingParty};
+use crate::base::clock::{self, UnixTime};
+use crate::base::encoding::{bearer, random_id};
+use crate::base::limits;
 use crate::grant::Audit;
-use crate::limits;
 use crate::refusal::{Code, Refusal};
 use crate::tenant::provider::TokenError;
 
@@ -24,15 +24,8 @@ const TAKEOVER_PAUSE: Duration = Duration::from_secs(1);
 /// How long a new refresh token is held for a store that is away.
 const COMMIT_SECONDS: i64 = 600;
 
-/// The places in `Sessions::refreshes`.
-enum Outcome {
-    Refreshed,
-    Failed,
-    Ended,
-}
-
-/// One upkeep's attempts to take a login's lease.
-struct Turn<'a> {
+/// One refresh's attempts to take a login's lease.
+struct LeaseAttempt<'a> {
     holder: String,
     /// An access token that a backend would not take.
     rejected: Option<&'a HeaderValue>,
@@ -43,17 +36,17 @@ struct Turn<'a> {
     leased_until: Option<UnixTime>,
 }
 
-impl Sessions {
+impl LoginService {
     /// Notes that the login is in use, and refreshes it if that is due, or if `rejected` is its
     /// access token and a backend would not take it. It must run to its end: spawn it.
-    pub async fn upkeep(
+    pub async fn maintain(
         &self,
         party: &RelyingParty,
         id: &str,
         rejected: Option<&HeaderValue>,
-    ) -> Result<Session, Refusal> {
+    ) -> Result<LoadedLogin, Refusal> {
         let _under_way = self.refreshing.subscribe();
-        let mut turn = Turn {
+        let mut attempt = LeaseAttempt {
             holder: random_id(),
             rejected,
             outdated: None,
@@ -62,37 +55,40 @@ impl Sessions {
         };
         loop {
             let now = clock::now();
-            let login = match self.modify(party, id, |login| turn.take(party, login, now)).await {
+            let login = match self.modify(party, id, |login| attempt.take(party, login, now)).await
+            {
                 Ok(login) => login.ok_or_else(ended)?,
                 // The store may have taken the lease and lost its answer. Nobody else can refresh
                 // until that lease runs out, so its holder comes back for it.
-                Err(_) if turn.leased_until.is_some_and(|until| now < until) => {
+                Err(_) if attempt.leased_until.is_some_and(|until| now < until) => {
                     tokio::time::sleep(4 * POLL_EVERY).await;
                     continue;
                 }
                 Err(error) => return Err(error.into()),
             };
-            if is_held_by(&login, &turn.holder) {
-                return self.refresh(party, login, &turn.holder).await;
+            if is_held_by(&login, &attempt.holder) {
+                return self.refresh(party, login, &attempt.holder).await;
             }
             // A lease that has run out may be of one who waits for the store with a new refresh token.
-            if login.lease.as_ref().is_some_and(|lease| now >= lease.until) && !turn.may_take_over {
+            if login.lease.as_ref().is_some_and(|lease| now >= lease.until)
+                && !attempt.may_take_over
+            {
                 tokio::time::sleep(TAKEOVER_PAUSE).await;
-                turn.may_take_over = true;
+                attempt.may_take_over = true;
                 continue;
             }
             let is_unusable = now >= login.tokens.expires_at
-                || turn.is_rejected(&login)
-                || turn.is_outdated(&login);
-            if is_unusable && turn.is_leased_to_another(&login, now) {
+                || attempt.is_rejected(&login)
+                || attempt.is_outdated(&login);
+            if is_unusable && attempt.is_leased_to_another(&login, now) {
                 tokio::time::sleep(POLL_EVERY).await;
                 continue;
             }
-            let session = self.session(party, &login).await?;
-            if !session.needs_new_tokens || turn.outdated.is_some() {
-                return Ok(session);
+            let loaded = self.loaded(party, &login).await?;
+            if !loaded.needs_new_tokens || attempt.outdated.is_some() {
+                return Ok(loaded);
             }
-            turn.outdated = Some(login.tokens);
+            attempt.outdated = Some(login.tokens);
         }
     }
 
@@ -101,19 +97,18 @@ impl Sessions {
         party: &RelyingParty,
         login: StoredLogin,
         holder: &str,
-    ) -> Result<Session, Refusal> {
+    ) -> Result<LoadedLogin, Refusal> {
         let outcome = self.renew(party, &login, holder).await;
-        let count =
-            |outcome: Outcome| self.refreshes[outcome as usize].fetch_add(1, Ordering::Relaxed);
+
         match outcome {
-            Ok(session) => {
-                count(Outcome::Refreshed);
-                Ok(session)
+            Ok(loaded) => {
+                self.refreshes.succeeded.fetch_add(1, Ordering::Relaxed);
+                Ok(loaded)
             }
             Err(refusal)
                 if refusal.is_failure() || self.is_overtaken(party, &login, &refusal).await? =>
             {
-                count(Outcome::Failed);
+                self.refreshes.failed.fetch_add(1, Ordering::Relaxed);
                 let release = |stored: &mut StoredLogin| {
                     let is_ours = is_held_by(stored, holder);
                     if is_ours {
@@ -121,11 +116,11 @@ impl Sessions {
                     }
                     is_ours
                 };
-                self.session(party, &self.commit(party, &login.grant.id, release).await?).await
+                self.loaded(party, &self.commit(party, &login.grant.id, release).await?).await
             }
             Err(refusal) => {
-                count(Outcome::Ended);
-                self.ledger
+                self.refreshes.ended.fetch_add(1, Ordering::Relaxed);
+                self.registry
                     .revoke_grant(&login.grant, Audit { who: "provider", why: &refusal.detail })
                     .await?;
                 Err(ended())
@@ -151,7 +146,7 @@ impl Sessions {
         party: &RelyingParty,
         login: &StoredLogin,
         holder: &str,
-    ) -> Result<Session, Refusal> {
+    ) -> Result<LoadedLogin, Refusal> {
         let (id, sent) =
             (&login.grant.id, login.tokens.refresh_token.as_deref().unwrap_or_default());
         let answer =
@@ -179,10 +174,10 @@ impl Sessions {
                 return Err(refusal);
             }
         }
-        let tokens = party.absorb(login.tokens.clone(), answer).await?;
+        let tokens = party.verify_and_merge(login.tokens.clone(), answer).await?;
         // Claims that no longer pass must end the login, not be stored.
         let lineage = self
-            .session(party, &StoredLogin { tokens: tokens.clone(), ..login.clone() })
+            .loaded(party, &StoredLogin { tokens: tokens.clone(), ..login.clone() })
             .await?
             .lineage;
         let finish = |stored: &mut StoredLogin| {
@@ -193,7 +188,7 @@ impl Sessions {
             }
             is_ours
         };
-        self.session(party, &self.commit(party, id, finish).await?).await
+        self.loaded(party, &self.commit(party, id, finish).await?).await
     }
 
     /// Outlasts an outage of the store.
@@ -213,7 +208,7 @@ impl Sessions {
     }
 }
 
-impl Turn<'_> {
+impl LeaseAttempt<'_> {
     /// Takes the lease if a refresh is due, and notes the use. False if there is nothing to write.
     fn take(&mut self, party: &RelyingParty, login: &mut StoredLogin, now: UnixTime) -> bool {
         let is_forced = self.is_rejected(login)

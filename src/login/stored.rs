@@ -3,13 +3,14 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::clock::UnixTime;
+use crate::base::clock::UnixTime;
 use crate::grant::Grant;
 use crate::token::Claims;
 
 /// Who logged in and where, which only the ID token says.
 pub const LOGIN_CLAIMS: [&str; 3] = ["iss", "sub", "sid"];
 
+/// A browser login as the store keeps it. Its fields are part of the stored format.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct StoredLogin {
     #[serde(flatten)]
@@ -24,6 +25,7 @@ pub struct StoredLogin {
     pub forced_at: UnixTime,
 }
 
+/// One replica's right to refresh a login, so that a refresh token is used only once.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Lease {
     pub holder: String,

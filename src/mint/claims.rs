@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use crate::clock::UnixTime;
-use crate::encoding::{public_random_id, random_id};
+use crate::base::clock::UnixTime;
+use crate::base::encoding::{public_random_id, random_id};
 use crate::grant::{Lineage, Target};
 use crate::policy::{Delegation, Permit};
 use crate::tenant::{Identity, Profile};
@@ -34,6 +34,15 @@ pub const RESERVED_CLAIMS: [&str; 16] = [
 /// A token that is about to expire is stretched into the clock skew, so that it arrives alive.
 const SHORTEST_LIFE_SECONDS: i64 = 5;
 
+/// The gateway as the issuer of internal tokens.
+#[derive(Clone, Copy)]
+pub struct TokenIssuer<'a> {
+    /// Their `iss`.
+    pub name: &'a str,
+    /// How many seconds they live.
+    pub ttl: i64,
+}
+
 /// Whom a token is for, and what they get told beyond the usual.
 #[derive(Clone, Debug)]
 pub struct Audience {
@@ -41,6 +50,7 @@ pub struct Audience {
     pub claims: Vec<String>,
 }
 
+/// The claims of an internal token.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct InternalClaims {
     pub iss: String,
@@ -70,7 +80,7 @@ impl InternalClaims {
     pub fn new(
         permit: &Permit<'_>,
         lineage: &Lineage,
-        issuer: (&str, i64),
+        issuer: TokenIssuer<'_>,
         audience: &Audience,
         now: UnixTime,
     ) -> Option<Self> {
@@ -81,7 +91,7 @@ impl InternalClaims {
         identity: &Identity,
         lineage: &Lineage,
         delegation: &Delegation<'_>,
-        issuer: (&str, i64),
+        issuer: TokenIssuer<'_>,
         audience: &Audience,
         now: UnixTime,
     ) -> Self {
@@ -89,7 +99,7 @@ impl InternalClaims {
             exp: identity.lifetime().expires_at,
             ..Self::about(identity, lineage, issuer, audience, now)
         };
-        source.exchanged(delegation, issuer.1, audience, now)
+        source.exchanged(delegation, issuer.ttl, audience, now)
     }
 
     /// A token for another audience, with no more in it and no longer to live than this one.
@@ -124,7 +134,7 @@ impl InternalClaims {
     fn about(
         identity: &Identity,
         lineage: &Lineage,
-        (issuer, ttl): (&str, i64),
+        issuer: TokenIssuer<'_>,
         audience: &Audience,
         now: UnixTime,
     ) -> Self {
@@ -136,7 +146,7 @@ impl InternalClaims {
             .iter()
             .filter_map(|name| Some((name.clone(), added_claim(profile, name)?)));
         Self {
-            iss: issuer.to_owned(),
+            iss: issuer.name.to_owned(),
             aud: audience.name.clone(),
             sub: profile.qualified_name(),
             tenant: profile.tenant.name.clone(),
@@ -146,7 +156,7 @@ impl InternalClaims {
             client_id: profile.client.clone(),
             jti: public_random_id(),
             iat: now,
-            exp: source_ends.min(now + ttl),
+            exp: source_ends.min(now + issuer.ttl),
             lineage: lineage.clone(),
             groups_unresolved: profile.groups_unresolved(),
             act: None,

@@ -5,15 +5,15 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock::UnixTime;
-use crate::encoding::{base64url, from_base64url};
+use crate::base::clock::UnixTime;
+use crate::base::encoding::{base64url, from_base64url};
 use crate::grant::store::{FORMAT_VERSION, StoreError};
 use crate::token::{SigningAlgorithm, SigningKey};
 
 /// Replicas' clocks differ, and each learns of a change a little late.
 const RETIREMENT_MARGIN_SECONDS: i64 = 5;
 
-/// Times are in seconds.
+/// The settings for internal tokens and their keys. Times are in seconds.
 #[derive(Clone, Debug, PartialEq)]
 pub struct MintSettings {
     pub algorithm: SigningAlgorithm,
@@ -22,6 +22,7 @@ pub struct MintSettings {
     pub publish_ahead: i64,
 }
 
+/// The gateway's signing keys as they are stored.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Keyring {
     pub version: i64,
@@ -31,6 +32,7 @@ pub struct Keyring {
     pub withdrawn: BTreeSet<String>,
 }
 
+/// One private signing key, and the time from which it signs.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct StoredKey {
     pub id: String,

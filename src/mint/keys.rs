@@ -1,4 +1,4 @@
-//! The signing keys of a running gateway, kept in step with the vault.
+//! The signing keys of a running gateway, kept in step with the stored keyring.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,21 +6,23 @@ use std::time::Duration;
 use arc_swap::{ArcSwap, Guard};
 use serde_json::{Value, json};
 
-use super::Vault;
+use super::KeyringStore;
 use super::keyring::{Keyring, MintSettings};
-use crate::clock::{self, UnixTime};
+use crate::base::clock::{self, UnixTime};
 use crate::grant::store::StoreError;
 use crate::token::{SigningKey, VerifyingKey};
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 
+/// The gateway's signing keys in use, which follow the stored keyring.
 pub struct SigningKeys {
-    vault: Vault,
+    keyring_store: KeyringStore,
     pub settings: MintSettings,
-    held: ArcSwap<Held>,
+    held: ArcSwap<LoadedKeys>,
 }
 
-pub struct Held {
+/// One version of the keyring, parsed and ready to sign and verify.
+pub struct LoadedKeys {
     ring: Keyring,
     /// One for each of the ring's, in its order.
     keys: Vec<(SigningKey, VerifyingKey)>,
@@ -29,7 +31,10 @@ pub struct Held {
 }
 
 impl SigningKeys {
-    pub async fn open(vault: Vault, settings: MintSettings) -> Result<Self, StoreError> {
+    pub async fn open(
+        keyring_store: KeyringStore,
+        settings: MintSettings,
+    ) -> Result<Self, StoreError> {
         let now = clock::now();
         let start = |ring: &mut Keyring| {
             ring.advance(&settings, now)?;
@@ -39,27 +44,30 @@ impl SigningKeys {
             }
             Ok(())
         };
-        let ring = match vault.update(start).await {
+        let ring = match keyring_store.update(start).await {
             Ok(ring) => ring,
             // Keys on a read-only mount still sign; `maintain` logs that they cannot rotate.
-            Err(error) => {
-                Some(vault.read().await?).filter(|ring| !ring.keys.is_empty()).ok_or(error)?
-            }
+            Err(error) => Some(keyring_store.read().await?)
+                .filter(|ring| !ring.keys.is_empty())
+                .ok_or(error)?,
         };
-        Ok(Self { vault, settings, held: ArcSwap::from_pointee(Held::new(ring, 0)?) })
+        Ok(Self { keyring_store, settings, held: ArcSwap::from_pointee(LoadedKeys::new(ring, 0)?) })
     }
 
     /// For a command that only verifies. It makes no key, so there may be none to sign with.
-    pub async fn read(vault: Vault, settings: MintSettings) -> Result<Self, StoreError> {
-        let held = ArcSwap::from_pointee(Held::new(vault.read().await?, 0)?);
-        Ok(Self { vault, settings, held })
+    pub async fn read(
+        keyring_store: KeyringStore,
+        settings: MintSettings,
+    ) -> Result<Self, StoreError> {
+        let held = ArcSwap::from_pointee(LoadedKeys::new(keyring_store.read().await?, 0)?);
+        Ok(Self { keyring_store, settings, held })
     }
 
-    pub fn held(&self) -> Guard<Arc<Held>> {
+    pub fn held(&self) -> Guard<Arc<LoadedKeys>> {
         self.held.load()
     }
 
-    /// Rotates on schedule, follows other processes, and writes back what the vault has lost.
+    /// Rotates on schedule, follows other processes, and writes back a keyring that was lost.
     /// Never returns.
     pub async fn maintain(&self) {
         let mut failing = false;
@@ -82,11 +90,11 @@ impl SigningKeys {
             ring.merge(&held.ring);
             ring.advance(&self.settings, clock::now())
         };
-        let (ring, outcome) = match self.vault.update(advance).await {
+        let (ring, outcome) = match self.keyring_store.update(advance).await {
             Ok(ring) => (ring, Ok(())),
-            // A vault that cannot be written may still bring news, such as a withdrawal.
+            // A keyring that cannot be written may still bring news, such as a withdrawal.
             Err(error) => {
-                let mut ring = self.vault.read().await?;
+                let mut ring = self.keyring_store.read().await?;
                 ring.merge(&held.ring);
                 (ring, Err(error))
             }
@@ -94,13 +102,13 @@ impl SigningKeys {
         if ring != held.ring && !ring.keys.is_empty() {
             let ids: Vec<&str> = ring.keys.iter().map(|key| key.id.as_str()).collect();
             tracing::info!(published = ids.join(" "), "the signing keys changed");
-            self.held.store(Arc::new(Held::new(ring, held.revision + 1)?));
+            self.held.store(Arc::new(LoadedKeys::new(ring, held.revision + 1)?));
         }
         outcome
     }
 }
 
-impl Held {
+impl LoadedKeys {
     fn new(ring: Keyring, revision: u64) -> Result<Self, StoreError> {
         let open = |key: SigningKey| {
             VerifyingKey::public(&key.public, None).ok().map(|public| (key, public))

@@ -4,18 +4,28 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::{Audience, InternalClaims, SigningKeys};
-use crate::clock::UnixTime;
-use crate::encoding::bearer;
+use super::{Audience, InternalClaims, SigningKeys, TokenIssuer};
+use crate::base::clock::UnixTime;
+use crate::base::encoding::bearer;
 use crate::grant::Lineage;
-use crate::memo::Memo;
 use crate::policy::Permit;
 use crate::refusal::{Code, Refusal};
+use crate::sync::memo::Memo;
 use crate::token::Jws;
 
+/// Signs internal tokens.
 pub struct Minter {
     pub issuer: String,
     pub keys: Arc<SigningKeys>,
+}
+
+/// An allowed request that needs an internal token.
+pub struct MintRequest<'a> {
+    pub permit: &'a Permit<'a>,
+    pub lineage: &'a Lineage,
+    /// The upstream's index, under which its token is remembered.
+    pub upstream: usize,
+    pub audience: &'a Audience,
 }
 
 /// One caller's internal tokens, by upstream.
@@ -31,16 +41,15 @@ struct Minted {
 }
 
 impl Minter {
-    pub fn issuer_at(public_url: impl AsRef<str>) -> String {
-        format!("{}/_auth", public_url.as_ref().trim_end_matches('/'))
+    pub fn as_issuer(&self) -> TokenIssuer<'_> {
+        TokenIssuer { name: &self.issuer, ttl: self.keys.settings.ttl }
     }
 
-    /// The `Authorization` value for the upstream with this index; `None` for an anonymous permit.
+    /// The `Authorization` value for an upstream; `None` for an anonymous permit.
     pub fn authorization(
         &self,
-        permit: &Permit<'_>,
-        (lineage, memo): (&Lineage, &MintMemo),
-        (upstream, audience): (usize, &Audience),
+        MintRequest { permit, lineage, upstream, audience }: MintRequest<'_>,
+        memo: &MintMemo,
         now: UnixTime,
     ) -> Result<Option<HeaderValue>, Refusal> {
         if permit.identity().is_none() {
@@ -50,13 +59,8 @@ impl Minter {
             return Ok(Some(authorization));
         }
         let key_revision = self.keys.held().revision;
-        let Some(claims) = InternalClaims::new(
-            permit,
-            lineage,
-            (&self.issuer, self.keys.settings.ttl),
-            audience,
-            now,
-        ) else {
+        let Some(claims) = InternalClaims::new(permit, lineage, self.as_issuer(), audience, now)
+        else {
             return Ok(None);
         };
         let authorization = bearer(&self.sign(&claims)?).ok_or_else(cannot_sign)?;

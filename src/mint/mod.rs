@@ -2,12 +2,14 @@
 
 mod claims;
 mod keyring;
+mod keyring_store;
 mod keys;
 mod minter;
-mod vault;
 
-pub use claims::{Audience, InternalClaims, PROFILE_CLAIMS, RESERVED_CLAIMS, added_claim};
+pub use claims::{
+    Audience, InternalClaims, PROFILE_CLAIMS, RESERVED_CLAIMS, TokenIssuer, added_claim,
+};
 pub use keyring::{Keyring, MintSettings};
+pub use keyring_store::KeyringStore;
 pub use keys::SigningKeys;
-pub use minter::{MintMemo, Minter};
-pub use vault::Vault;
+pub use minter::{MintMemo, MintRequest, Minter};

@@ -1,18 +1,19 @@
 //! A route's `allow`.
 
-use super::cedar::Slice;
+use super::cedar::PolicySlice;
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::tenant::{Doubt, Profile};
-use crate::trace::Trace;
+use crate::tenant::{Profile, UnknownKind};
 
+/// A route's `allow`: who may call it.
 pub enum Allow {
     Anyone,
     Authenticated,
     Rule(Rule),
-    Policy(Box<Slice>),
+    Policy(Box<PolicySlice>),
 }
 
-/// Each list that is not empty must hold.
+/// An `allow` table. Each list that is not empty must hold.
 #[derive(Clone, Debug, Default)]
 pub struct Rule {
     pub any_of_roles: Vec<String>,
@@ -30,16 +31,16 @@ enum Holds {
 }
 
 impl Rule {
-    pub(super) fn judge(&self, caller: &Profile, trace: &mut Trace) -> Result<(), Refusal> {
+    pub(super) fn decide(&self, caller: &Profile, trace: &mut Trace) -> Result<(), Refusal> {
         let roles = any_of(
             &self.any_of_roles,
             |role| caller.roles.contains(role),
-            |role| caller.might_gain_role(role, Doubt::Unreadable),
+            |role| caller.might_gain_role(role, UnknownKind::Unreadable),
         );
         let is_member =
             |group: &str| caller.own_group(group).is_some_and(|own| caller.groups.contains(own));
         let groups = any_of(&self.any_of_groups, is_member, |group| {
-            caller.might_join_group(group, Doubt::Unreadable)
+            caller.might_join_group(group, UnknownKind::Unreadable)
         });
         let has_scopes = self.all_of_scopes.iter().all(|scope| caller.scopes.contains(scope));
 
@@ -67,7 +68,7 @@ impl Rule {
             Holds::No => Err(Code::Forbidden
                 .because("the caller is in none of the groups that the route admits")),
             _ if !has_scopes => Err(Refusal::insufficient_scope(&self.all_of_scopes)),
-            Holds::Unknown => Err(groups_unresolved()),
+            Holds::Unknown => Err(Refusal::groups_unresolved()),
             Holds::Yes => Ok(()),
         }
     }
@@ -85,10 +86,4 @@ fn any_of(
     } else {
         Holds::No
     }
-}
-
-pub(super) fn groups_unresolved() -> Refusal {
-    Code::GroupsUnresolved.because(
-        "the decision depends on groups or other claims that the token leaves out, or that cannot be read",
-    )
 }

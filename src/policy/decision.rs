@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use http::Method;
 
-use super::cedar::Remembered;
-use super::{Allow, Route};
+use super::allow::Allow;
+use super::cedar::{PolicyInput, PolicyMemo};
+use super::routes::Route;
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 use crate::tenant::{Identity, Profile};
-use crate::trace::Trace;
 
 /// Proof that a request was allowed. Nothing is minted or forwarded without one.
 pub struct Permit<'a> {
@@ -19,7 +20,7 @@ pub struct Permit<'a> {
 
 /// All that a decision may depend on, beside the caller.
 #[derive(Clone, Copy)]
-pub struct Question<'r, 'a> {
+pub struct AccessRequest<'r, 'a> {
     pub route: &'r Route,
     pub method: &'a Method,
     pub host: &'a str,
@@ -27,21 +28,28 @@ pub struct Question<'r, 'a> {
     pub ip: IpAddr,
 }
 
-/// Work on one caller's decisions that need not be repeated.
-#[derive(Default)]
-pub struct DecisionMemo(Remembered);
+/// A verified caller, with the decisions that were already made for them.
+#[derive(Clone, Copy)]
+pub struct Requester<'a> {
+    pub identity: &'a Arc<Identity>,
+    pub memo: &'a PolicyMemo,
+}
 
 impl<'a> Permit<'a> {
     pub fn decide(
-        question: Question<'a, '_>,
-        caller: Option<(&Arc<Identity>, &DecisionMemo)>,
+        request: AccessRequest<'a, '_>,
+        requester: Option<Requester<'_>>,
         trace: &mut Trace,
     ) -> Result<Self, Refusal> {
-        judge(question, caller.map(|(identity, memo)| (identity.profile(), memo)), trace)?;
-        let identity = caller.map(|(identity, _)| identity);
-        let identity =
-            identity.filter(|known| question.route.tenants.admits(&known.profile().tenant));
-        Ok(Self { route: question.route, identity: identity.cloned() })
+        let route = request.route;
+        let Some(Requester { identity, memo }) = requester else {
+            request.decide_for_anonymous(trace)?;
+            return Ok(Self { route, identity: None });
+        };
+        request.decide_for(identity.profile(), memo, trace)?;
+        // On a route that allows anyone, a caller of another tenant goes on without a name.
+        let is_named = route.tenants.admits(&identity.profile().tenant);
+        Ok(Self { route, identity: is_named.then(|| identity.clone()) })
     }
 
     pub fn route(&self) -> &'a Route {
@@ -55,30 +63,47 @@ impl<'a> Permit<'a> {
 }
 
 /// The decision without the proof, which `claimgate policy test` takes on made-up callers.
-pub fn judge(
-    question: Question<'_, '_>,
-    caller: Option<(&Profile, &DecisionMemo)>,
-    trace: &mut Trace,
-) -> Result<(), Refusal> {
-    match (&question.route.allow, caller) {
-        (Allow::Anyone, _) => {
-            trace.note("policy", || "the route allows anyone".into());
-            Ok(())
+impl AccessRequest<'_, '_> {
+    pub fn decide_for_anonymous(self, trace: &mut Trace) -> Result<(), Refusal> {
+        if !matches!(self.route.allow, Allow::Anyone) {
+            return Err(Code::TokenMissing.because("the request has no bearer token"));
         }
-        (_, None) => Err(Code::TokenMissing.because("the request has no bearer token")),
-        (_, Some((profile, _))) if !question.route.tenants.admits(&profile.tenant) => {
-            trace.note("policy", || {
-                format!("the route's `tenants` does not list {}", profile.tenant.name)
-            });
-            Err(Code::Forbidden.because("the route is not open to the caller's tenant"))
-        }
-        (Allow::Authenticated, Some(_)) => {
-            trace.note("policy", || "the route allows every authenticated caller".into());
-            Ok(())
-        }
-        (Allow::Rule(rule), Some((profile, _))) => rule.judge(profile, trace),
-        (Allow::Policy(slice), Some((profile, memo))) => {
-            slice.judge(question, profile, &memo.0, trace)
+        trace.note("policy", || "the route allows anyone".into());
+        Ok(())
+    }
+
+    pub fn decide_for(
+        self,
+        profile: &Profile,
+        memo: &PolicyMemo,
+        trace: &mut Trace,
+    ) -> Result<(), Refusal> {
+        let Self { route, method, host, path, ip } = self;
+        match &route.allow {
+            Allow::Anyone => self.decide_for_anonymous(trace),
+            _ if !route.tenants.admits(&profile.tenant) => {
+                trace.note("policy", || {
+                    format!("the route's `tenants` does not list {}", profile.tenant.name)
+                });
+                Err(Code::Forbidden.because("the route is not open to the caller's tenant"))
+            }
+            Allow::Authenticated => {
+                trace.note("policy", || "the route allows every authenticated caller".into());
+                Ok(())
+            }
+            Allow::Rule(rule) => rule.decide(profile, trace),
+            Allow::Policy(slice) => {
+                let input = PolicyInput {
+                    route_name: &route.name,
+                    route_index: route.index,
+                    pattern: &route.pattern,
+                    method,
+                    host,
+                    path,
+                    ip,
+                };
+                slice.decide(input, profile, memo, trace)
+            }
         }
     }
 }

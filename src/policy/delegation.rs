@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use crate::secret::Secret;
+use crate::files::secret::Secret;
 use crate::tenant::{Tenant, TenantFilter};
 
 /// One of `[clients]`.
@@ -24,6 +24,16 @@ pub struct Delegation<'a> {
     scope: String,
 }
 
+/// What a client asks for in an exchange, beside what the subject token has.
+#[derive(Clone, Copy)]
+pub struct DelegationRequest<'a> {
+    pub tenant: &'a Tenant,
+    pub held_scope: &'a str,
+    pub audience: Option<&'a str>,
+    pub scope: Option<&'a str>,
+}
+
+/// What a client asked for in a token exchange and may not have.
 pub enum NotDelegated {
     Tenant,
     Audience,
@@ -45,8 +55,7 @@ impl<'a> Delegation<'a> {
     /// An audience may be left out by a client that has only one; without a scope, all that is held.
     pub fn decide(
         client: &'a Client,
-        (tenant, held_scope): (&Tenant, &str),
-        (audience, scope): (Option<&str>, Option<&str>),
+        DelegationRequest { tenant, held_scope, audience, scope }: DelegationRequest<'_>,
     ) -> Result<Self, NotDelegated> {
         if !client.tenants.admits(tenant) {
             return Err(NotDelegated::Tenant);

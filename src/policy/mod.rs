@@ -11,9 +11,9 @@ mod routes;
 
 pub use allow::{Allow, Rule};
 pub use bypass::{Bypass, Bypasses, Destination, Way};
-pub use cedar::{Policies, Vocabulary};
-pub use decision::{DecisionMemo, Permit, Question, judge};
-pub use delegation::{Client, Delegation, NotDelegated};
+pub use cedar::{Policies, PolicyMemo, SchemaNames};
+pub use decision::{AccessRequest, Permit, Requester};
+pub use delegation::{Client, Delegation, DelegationRequest, NotDelegated};
 pub use path::normalise;
 pub use pattern::Pattern;
-pub use routes::{Route, RouteTable, Unrouted};
+pub use routes::{NoRoute, Route, RouteTable};

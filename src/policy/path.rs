@@ -5,7 +5,7 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode;
 
-use crate::limits;
+use crate::base::limits;
 use crate::refusal::{Code, Refusal};
 
 /// Decodes escaped letters, spells other escapes in upper case, merges doubled slashes and

@@ -5,8 +5,9 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode_str;
 
 use super::path::normalise;
-use crate::limits;
+use crate::base::limits;
 
+/// A route's `path`, such as `/orders/{id}`, parsed into segments.
 #[derive(Clone, Debug)]
 pub struct Pattern {
     pub written: String,
@@ -16,6 +17,7 @@ pub struct Pattern {
     pub(super) ends_in_slash: bool,
 }
 
+/// One part of a pattern, between two slashes.
 #[derive(Clone, Debug)]
 pub(super) enum Segment {
     Literal(String),

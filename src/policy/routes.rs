@@ -16,6 +16,7 @@ use super::pattern::{Pattern, Segment, segments_of};
 use crate::refusal::{Code, Refusal};
 use crate::tenant::TenantFilter;
 
+/// Which requests a route takes, and who may make them.
 pub struct Route {
     pub name: String,
     /// Its place in the settings' list of routes.
@@ -28,6 +29,7 @@ pub struct Route {
     pub allow: Allow,
 }
 
+/// Finds the route for a request's host, method and path.
 #[derive(Default)]
 pub struct RouteTable(Node);
 
@@ -46,7 +48,8 @@ struct Peers {
     for_any_host: Vec<Arc<Route>>,
 }
 
-pub struct Unrouted {
+/// Why no route takes a request, with the methods that one would take.
+pub struct NoRoute {
     pub refusal: Refusal,
     /// For the `Allow` header of a 405.
     pub allowed_methods: Vec<Method>,
@@ -99,7 +102,7 @@ impl RouteTable {
     }
 
     /// `path` must be normalised, and `host` in lower case without a port.
-    pub fn find(&self, method: &Method, host: &str, path: &str) -> Result<&Arc<Route>, Unrouted> {
+    pub fn find(&self, method: &Method, host: &str, path: &str) -> Result<&Arc<Route>, NoRoute> {
         let mut other_methods = None;
         let mut takes = |route: &Route| {
             let taken = route.takes(method);
@@ -128,7 +131,7 @@ impl RouteTable {
         let mut allowed_methods = other_methods.unwrap_or_default();
         allowed_methods.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         allowed_methods.dedup();
-        Err(Unrouted { refusal, allowed_methods })
+        Err(NoRoute { refusal, allowed_methods })
     }
 
     /// Whether the path, cut at an escaped `?` or `#`, is another route's.
@@ -180,7 +183,7 @@ impl Peers {
     }
 }
 
-impl From<Refusal> for Unrouted {
+impl From<Refusal> for NoRoute {
     fn from(refusal: Refusal) -> Self {
         Self { refusal, allowed_methods: Vec::new() }
     }

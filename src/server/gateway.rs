@@ -3,16 +3,12 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-use super::connection::Door;
-use super::reload;
-use super::shared::Shared;
-use super::worker::Workers;
+use super::listen::{Listener, ListenerKind, Workers};
+use super::state::{Shared, reload};
 use crate::config::Config;
 
 /// A running gateway. Dropping it stops it at once; [`Gateway::shutdown`] lets requests finish.
@@ -24,7 +20,7 @@ pub struct Gateway {
     reload: Arc<Notify>,
     listeners: JoinSet<()>,
     /// With the admin listener, which stays open to the end.
-    _upkeep: JoinSet<()>,
+    _maintenance: JoinSet<()>,
 }
 
 /// Why a gateway could not start: an address in use, or a store or key file that cannot be opened.
@@ -39,12 +35,17 @@ impl Gateway {
     pub async fn start(config: Config) -> Result<Self, StartError> {
         config.log_warnings();
         let (server, stamps) = (&config.server, reload::stamps(&config.sources));
-        let (public, address) = bind(server.listen, "listen")?;
-        let (admin, admin_address) =
-            server.admin_listen.map(|address| bind(address, "admin.listen")).transpose()?.unzip();
-        let forward_auth =
-            server.forward_auth.map(|(address, _)| bind(address, "forward_auth.listen"));
-        let (forward_auth, forward_auth_address) = forward_auth.transpose()?.unzip();
+        let public = bind(server.listen, ListenerKind::Public)?;
+        let admin =
+            server.admin_listen.map(|address| bind(address, ListenerKind::Admin)).transpose()?;
+        let forward_auth = server
+            .forward_auth
+            .map(|settings| bind(settings.listen, ListenerKind::ForwardAuth))
+            .transpose()?;
+        let address = public.address;
+        let admin_address = admin.as_ref().map(|listener| listener.address);
+        let forward_auth_address = forward_auth.as_ref().map(|listener| listener.address);
+
         let shared = Arc::new(
             Shared::open(config, address).await.map_err(|error| StartError(error.to_string()))?,
         );
@@ -53,28 +54,36 @@ impl Gateway {
                 .map_err(|error| StartError(format!("cannot start a worker: {error}")))?,
         );
 
-        let (mut listeners, mut upkeep, reload) =
+        let (mut listeners, mut maintenance, reload) =
             (JoinSet::new(), JoinSet::new(), Arc::<Notify>::default());
-        listeners.spawn(accept(public, Door::Public, workers.clone()));
+        listeners.spawn(public.accept_for(workers.clone()));
         if let Some(listener) = forward_auth {
-            listeners.spawn(accept(listener, Door::ForwardAuth, workers.clone()));
+            listeners.spawn(listener.accept_for(workers.clone()));
         }
         if let Some(listener) = admin {
-            upkeep.spawn(accept(listener, Door::Admin, workers.clone()));
+            maintenance.spawn(listener.accept_for(workers.clone()));
         }
         let maintained = shared.clone();
-        upkeep.spawn(async move { maintained.maintain().await });
-        upkeep.spawn(reload::watch_settings(shared.clone(), stamps, reload.clone()));
+        maintenance.spawn(async move { maintained.maintain().await });
+        maintenance.spawn(reload::watch_settings(shared.clone(), stamps, reload.clone()));
         let [admin, forward_auth] = [admin_address, forward_auth_address]
             .map(|address| address.map(|address| address.to_string()));
         tracing::info!(
             address = address.to_string(),
             admin,
             forward_auth,
-            workers = shared.stations.len(),
+            workers = shared.workers.len(),
             "listening"
         );
-        Ok(Self { address, admin_address, shared, workers, reload, listeners, _upkeep: upkeep })
+        Ok(Self {
+            address,
+            admin_address,
+            shared,
+            workers,
+            reload,
+            listeners,
+            _maintenance: maintenance,
+        })
     }
 
     /// The address that `listen` was bound to.
@@ -101,41 +110,21 @@ impl Gateway {
         self.listeners.shutdown().await;
         let finish = async {
             self.workers.drain().await;
-            gate.logins.sessions.finish_refreshes().await;
+            gate.logins.service.finish_refreshes().await;
         };
         if tokio::time::timeout(gate.config.server.shutdown_grace, finish).await.is_err() {
             tracing::warn!("`shutdown.grace` is over; what is still open is cut");
         }
-        self.shared.ledger.write_back().await;
+        self.shared.registry.write_back().await;
     }
 }
 
-fn bind(address: SocketAddr, setting: &str) -> Result<(TcpListener, SocketAddr), StartError> {
-    const BACKLOG: u32 = 4096;
-    let listen = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        // Accepted sockets inherit both. Keep-alive finds the idle streams whose client has vanished.
-        socket.set_nodelay(true)?;
-        socket2::SockRef::from(&socket)
-            .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
-        socket.bind(address)?;
-        let listener = socket.listen(BACKLOG)?;
-        listener.local_addr().map(|bound| (listener, bound))
+fn bind(address: SocketAddr, kind: ListenerKind) -> Result<Listener, StartError> {
+    let setting = match kind {
+        ListenerKind::Public => "listen",
+        ListenerKind::ForwardAuth => "forward_auth.listen",
+        ListenerKind::Admin => "admin.listen",
     };
-    listen()
+    Listener::bind(address, kind)
         .map_err(|error| StartError(format!("cannot listen on {address} (`{setting}`): {error}")))
-}
-
-async fn accept(listener: TcpListener, door: Door, workers: Arc<Workers>) {
-    loop {
-        match listener.accept().await.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))) {
-            Ok((stream, peer)) => workers.hand_over(stream, peer.ip().to_canonical(), door).await,
-            Err(error) => {
-                // Most likely out of file descriptors, which trying again at once would not mend.
-                tracing::warn!(error = error.to_string(), "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(50)).await;
-            }
-        }
-    }
 }

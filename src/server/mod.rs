@@ -1,28 +1,26 @@
-//! Listeners, endpoints, the proxy and forward-auth: the only place that makes HTTP answers.
+//! The running gateway: its listeners, the proxy, forward-auth and its own endpoints.
 
-mod connection;
-mod cors;
-mod endpoints;
-mod forward_auth;
+// From the outside in. Each imports only from those below it.
 mod gateway;
-mod grpc;
-mod identity_headers;
-pub mod inbound;
-mod metrics;
-mod outcome;
-pub mod pages;
-mod problem;
+
+mod listen;
+
+mod forward_auth;
+
+mod request;
+
+mod endpoints;
+
+mod state;
+
 pub mod proxy;
-mod public;
-mod reload;
-mod shared;
-mod socket;
-mod streams;
-mod task;
-mod watch;
-mod worker;
+
+mod telemetry;
+
+pub mod answer;
+
+mod connections;
+
+pub mod inbound;
 
 pub use gateway::{Gateway, StartError};
-pub use problem::problem;
-
-type Response = axum::response::Response;

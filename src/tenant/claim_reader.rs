@@ -5,8 +5,8 @@ use compact_str::CompactString;
 use serde_json::Value;
 
 use super::names::{Gap, Unsplit};
+use crate::refusal::trace::Trace;
 use crate::token::{ClaimPath, Claims, Presence, identifier, items, json_in, resembles_json};
-use crate::trace::Trace;
 
 const SHOWN_CHARACTERS: usize = 300;
 
@@ -18,7 +18,7 @@ pub struct ClaimReader<'a> {
     pub trace: &'a mut Trace,
 }
 
-/// A claim is there, and holds no single value.
+/// The error for a claim that is there, and holds no single value.
 pub struct Unreadable;
 
 /// The names in one claim.

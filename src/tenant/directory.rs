@@ -6,39 +6,35 @@ use std::time::Duration;
 use foldhash::HashMap;
 use tokio::sync::Semaphore;
 
-use super::identity::{Basis, Ground};
+use super::identity::{Evidence, EvidenceSource};
+use super::introspection::Introspector;
 use super::issuer::{IssuerPattern, canonical};
 use super::keys::{KeyArchive, KeyPolicy, KeySet, KeySource, Signed};
 use super::open_template::OpenTemplate;
-use super::{Allowed, Identity, NamedTenant, Tenant, TenantFilter, TenantSettings, TokenUse};
-use crate::clock::{self, UnixTime};
-use crate::limits;
+use super::settings::TenantKeys;
+use super::{Allowed, Identity, NamedTenant, Tenant, TenantFilter, TenantSettings};
+use crate::base::clock::{self, UnixTime};
+use crate::base::limits;
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::token::{ClaimRules, Claims, Expiry, Jws, LogoutToken};
-use crate::trace::Trace;
+use crate::token::{ClaimRules, Claims, Expiry, Jws, LogoutToken, TokenUse};
 
-pub struct Directory {
-    by_issuer: HashMap<String, Vec<Candidate>>,
+/// Finds a token's tenant and keys by its issuer.
+pub struct TenantDirectory {
+    by_issuer: HashMap<String, Vec<TenantKeys>>,
     open_templates: Vec<OpenTemplate>,
-    introspecting: Vec<Candidate>,
+    introspecting: Vec<TenantKeys>,
     key_sets: HashMap<(KeySource, KeyPolicy), Arc<KeySet>>,
     tables: HashMap<String, Arc<TenantSettings>>,
 }
 
-/// A tenant, with its keys for one spelling of its issuer.
 #[derive(Clone)]
-pub struct Candidate {
-    pub tenant: Arc<Tenant>,
-    pub keys: Arc<KeySet>,
-}
-
-#[derive(Clone)]
-enum Found<'a> {
-    Named(&'a Candidate),
+enum IssuerMatch<'a> {
+    Named(&'a TenantKeys),
     Value(&'a OpenTemplate, String),
 }
 
-impl Directory {
+impl TenantDirectory {
     /// The key sets of `previous` are kept where their sources are the same.
     pub fn new(
         tables: &[Arc<TenantSettings>],
@@ -72,7 +68,7 @@ impl Directory {
                 let (tenant, value) = (table.tenant(value), value.unwrap_or_default());
                 for (spelling, (issuer, source)) in table.issuers.iter().enumerate() {
                     let keys = key_set(source.with_value(value), table.key_policy);
-                    let candidate = Candidate { tenant: tenant.clone(), keys };
+                    let candidate = TenantKeys { tenant: tenant.clone(), keys };
                     if spelling == 0 && table.introspection.is_some() {
                         introspecting.push(candidate.clone());
                     }
@@ -111,11 +107,11 @@ impl Directory {
         now: UnixTime,
         trace: &mut Trace,
     ) -> Result<Identity, Refusal> {
-        let (Candidate { tenant, keys }, signed) =
+        let (TenantKeys { tenant, keys }, signed) =
             self.check_signature(token, token_use, now, trace).await?;
         let verified =
             tenant.settings.rules_for(token_use).check(signed.claims, expiry, now, trace)?;
-        Identity::establish(tenant, &keys, &verified, token_use, Basis::key(signed.key), trace)
+        Identity::establish(tenant, &keys, &verified, token_use, Evidence::key(signed.key), trace)
             .await
     }
 
@@ -171,7 +167,7 @@ impl Directory {
     }
 
     /// The one tenant that an opaque token may be sent to.
-    pub fn introspecting(&self, filter: &TenantFilter) -> Result<&Candidate, Refusal> {
+    pub fn introspecting(&self, filter: &TenantFilter) -> Result<&TenantKeys, Refusal> {
         let mut admitted = self.introspecting.iter().filter(|known| filter.admits(&known.tenant));
         match (admitted.next(), admitted.next()) {
             (Some(only), None) => Ok(only),
@@ -183,7 +179,7 @@ impl Directory {
     }
 
     /// Every tenant that is known by name, once for each spelling of its issuer.
-    pub fn candidates(&self) -> impl Iterator<Item = &Candidate> {
+    pub fn candidates(&self) -> impl Iterator<Item = &TenantKeys> {
         self.by_issuer.values().flatten()
     }
 
@@ -220,7 +216,7 @@ impl Directory {
         };
         self.key_sets.values().for_each(|keys| start_if_due(keys, clock::now()));
         for template in &self.open_templates {
-            template.recall().await;
+            template.restore_proven().await;
         }
         loop {
             let now = clock::now();
@@ -239,7 +235,7 @@ impl Directory {
         token_use: TokenUse,
         now: UnixTime,
         trace: &mut Trace,
-    ) -> Result<(Candidate, Signed), Refusal> {
+    ) -> Result<(TenantKeys, Signed), Refusal> {
         let claims = &token.unverified_claims;
         let issuer =
             claims.string("iss").ok_or(Code::IssuerUnknown.because("the token names no issuer"))?;
@@ -258,21 +254,21 @@ impl Directory {
     fn sharing<'a>(
         &'a self,
         issuer: &str,
-    ) -> impl Iterator<Item = (&'a TenantSettings, Found<'a>)> + Clone + use<'a> {
+    ) -> impl Iterator<Item = (&'a TenantSettings, IssuerMatch<'a>)> + Clone + use<'a> {
         let named = self.by_issuer.get(canonical(issuer));
         let templates = self.open_templates.iter().filter(|_| named.is_none());
         let matching: Vec<_> = templates
             .filter_map(|template| {
                 Some((
                     &*template.table,
-                    Found::Value(template, template.issuer.value_in(issuer)?.into()),
+                    IssuerMatch::Value(template, template.issuer.value_in(issuer)?.into()),
                 ))
             })
             .collect();
         named
             .map_or(&[][..], Vec::as_slice)
             .iter()
-            .map(|known| (&*known.tenant.settings, Found::Named(known)))
+            .map(|known| (&*known.tenant.settings, IssuerMatch::Named(known)))
             .chain(matching)
     }
 
@@ -283,29 +279,31 @@ impl Directory {
         now: UnixTime,
         trace: &mut Trace,
     ) -> Result<Identity, Refusal> {
-        let candidate @ Candidate { tenant, keys } = self.introspecting(filter)?;
+        let TenantKeys { tenant, keys } = self.introspecting(filter)?;
         trace.note("tenant", || {
             format!("{}, the only one here that takes opaque tokens", tenant.name)
         });
         let Some(introspection) = &tenant.settings.introspection else {
             return Err(Code::TokenMalformed.because("the token is not a signed JWT"));
         };
-        let (signed, recheck_at) = introspection.ask(token, candidate, now, trace).await?;
+        let provider =
+            Introspector { tenant: &tenant.name, issuers: &tenant.settings.issuers, keys };
+        let (signed, recheck_at) = introspection.ask(token, &provider, now, trace).await?;
         let verified = tenant.settings.rules.check(signed, Expiry::Counts, now, trace)?;
         Identity::establish(
             tenant.clone(),
             keys,
             &verified,
             TokenUse::Access,
-            Basis { ground: Ground::Introspection, recheck_at },
+            Evidence { source: EvidenceSource::Introspection, recheck_at },
             trace,
         )
         .await
     }
 }
 
-impl Found<'_> {
-    fn candidate(&self) -> Candidate {
+impl IssuerMatch<'_> {
+    fn candidate(&self) -> TenantKeys {
         match self {
             Self::Named(candidate) => (*candidate).clone(),
             Self::Value(template, value) => template.candidate(value),
@@ -317,7 +315,7 @@ impl Found<'_> {
         token: Jws<'_>,
         now: UnixTime,
         trace: &mut Trace,
-    ) -> Result<(Candidate, Signed), Refusal> {
+    ) -> Result<(TenantKeys, Signed), Refusal> {
         let candidate = self.candidate();
         let signed = match self {
             Self::Named(_) => candidate.keys.verify(token, now, || Ok(()), trace).await?,
@@ -332,9 +330,9 @@ impl Found<'_> {
 /// Among tenants that share an issuer, the one whose audience and `require` fit. If none does, the
 /// nearest, whose checks will then say what is wrong.
 fn best_fit<'a>(
-    sharing: impl Iterator<Item = (&'a ClaimRules, Found<'a>)> + Clone,
+    sharing: impl Iterator<Item = (&'a ClaimRules, IssuerMatch<'a>)> + Clone,
     claims: &Claims,
-) -> Result<Option<Found<'a>>, Refusal> {
+) -> Result<Option<IssuerMatch<'a>>, Refusal> {
     let by_audience = sharing.clone().filter(|(rules, _)| rules.audience_fits(claims));
     let mut fitting = by_audience.clone().filter(|(rules, _)| rules.requirements_hold(claims));
     match (fitting.next(), fitting.next()) {

@@ -9,13 +9,12 @@ use http::{Method, StatusCode, header};
 use moka::future::Cache;
 use url::Url;
 
-use super::Tenant;
-use super::issuer::is_template_value;
+use super::issuer::{for_directory, is_template_value};
 use super::keys::KeySet;
-use super::named::for_directory;
-use super::provider::{Answer, ClientCredentials, ProviderError, ServiceToken};
-use crate::clock::{self, UnixTime};
-use crate::limits;
+use super::provider::{ClientCredentials, ServiceToken};
+use crate::base::clock::{self, UnixTime};
+use crate::base::limits;
+use crate::base::provider_client::{Answer, ProviderError};
 use crate::token::Claims;
 
 const GROUP_TYPE: &str = "#microsoft.graph.group";
@@ -25,6 +24,7 @@ const FAILURE_SECONDS: i64 = 5;
 const LONGEST_WAIT_SECONDS: i64 = 3;
 const LONGEST_RETRY_AFTER_SECONDS: i64 = 3600;
 
+/// How a tenant asks Microsoft Graph for the groups that did not fit in a token.
 pub struct GraphSettings {
     pub url: Url,
     /// Default: the one that discovery names.
@@ -33,6 +33,7 @@ pub struct GraphSettings {
     pub cache: Duration,
 }
 
+/// Looks up users' groups in Microsoft Graph, and caches the answers.
 pub struct Graph {
     settings: GraphSettings,
     /// By tenant and object id.
@@ -41,6 +42,7 @@ pub struct Graph {
     connections: Cache<String, Arc<Connection>>,
 }
 
+/// One user's groups from Graph, or why they are not known.
 pub struct Lookup {
     pub groups: Result<Arc<[String]>, ProviderError>,
     pub stale_at: UnixTime,
@@ -67,7 +69,7 @@ impl Graph {
     /// The URL in the token's `_claim_sources` is never used.
     pub(super) async fn groups_of(
         &self,
-        tenant: &Tenant,
+        tenant: &str,
         claims: &Claims,
         keys: &Arc<KeySet>,
     ) -> Arc<Lookup> {
@@ -80,22 +82,18 @@ impl Graph {
             .await
             .unwrap_or_else(|_| Err(ProviderError::new("Graph took too long")));
             if let Err(error) = &groups {
-                tracing::warn!(
-                    tenant = tenant.name,
-                    error = error.to_string(),
-                    "cannot resolve groups"
-                );
+                tracing::warn!(tenant, error = error.to_string(), "cannot resolve groups");
             }
             let life =
                 if groups.is_ok() { clock::seconds(self.settings.cache) } else { FAILURE_SECONDS };
             Arc::new(Lookup { groups, stale_at: clock::now() + life })
         };
-        self.lookups.get_with((tenant.name.clone(), object.to_owned()), look_up).await
+        self.lookups.get_with((tenant.to_owned(), object.to_owned()), look_up).await
     }
 
     async fn fetch(
         &self,
-        tenant: &Tenant,
+        tenant: &str,
         claims: &Claims,
         object: &str,
         keys: &Arc<KeySet>,
@@ -104,7 +102,7 @@ impl Graph {
             return Err(ProviderError::new("the token has no usable `oid`"));
         }
         let connect = self.connect(claims.string("tid").unwrap_or_default(), keys);
-        let connection = self.connections.try_get_with_by_ref(&tenant.name, connect).await;
+        let connection = self.connections.try_get_with_by_ref(tenant, connect).await;
         let connection = connection.map_err(|error| ProviderError::clone(&error))?;
 
         let kinds: &[&str] = match claims.string("idtyp") {
@@ -143,7 +141,7 @@ impl Graph {
             let url =
                 url.ok_or_else(|| ProviderError::new("Graph's next page is on another origin"))?;
             let answer = connection.get(&url, keys).await?;
-            let page = answer.claims()?;
+            let page = answer.json().map(Claims::new)?;
             let entries = page.get("value").and_then(|list| list.as_array());
             for entry in entries.ok_or_else(|| answer.fault("the answer has no `value` list"))? {
                 match (entry["@odata.type"].as_str(), entry["id"].as_str()) {
@@ -154,7 +152,7 @@ impl Graph {
                 }
             }
             match page.get("@odata.nextLink") {
-                Some(link) => next = link.as_str().unwrap_or_default().to_owned(),
+                Some(connection) => next = connection.as_str().unwrap_or_default().to_owned(),
                 None => return Ok(groups.into()),
             }
         }

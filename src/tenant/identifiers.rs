@@ -5,9 +5,9 @@ use smallvec::SmallVec;
 
 use super::TenantSettings;
 use super::claim_reader::{ClaimReader, first_readable};
-use crate::encoding::{Digest, base64url};
+use crate::base::encoding::{Digest, base64url};
+use crate::refusal::trace::Trace;
 use crate::token::{ClaimPath, Claims, VerifiedToken};
-use crate::trace::Trace;
 
 type Few = SmallVec<[CompactString; 1]>;
 
@@ -96,7 +96,7 @@ fn clients(claims: &Claims, settings: &TenantSettings) -> Few {
 fn all_in(configured: &[ClaimPath], usual: &[&[&str]], claims: &Claims) -> Few {
     let configured = configured.iter().flat_map(|path| path.texts(claims)).map(CompactString::from);
     let usual = usual.iter().copied().flatten().flat_map(|name| claims.list(name));
-    distinct(configured.chain(usual.map(Into::into)).take(crate::limits::IDS_PER_TOKEN))
+    distinct(configured.chain(usual.map(Into::into)).take(crate::base::limits::IDS_PER_TOKEN))
 }
 
 fn distinct(names: impl IntoIterator<Item: Into<CompactString>>) -> Few {

@@ -9,38 +9,32 @@ use super::keys::{Key, KeySet};
 use super::names::is_guid;
 use super::preset::Quirk;
 use super::{Identifiers, Profile, Tenant};
-use crate::clock::{NEVER, UnixTime};
+use crate::base::clock::{NEVER, UnixTime};
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::token::{Claims, Lifetime, VerifiedToken};
-use crate::trace::Trace;
+use crate::token::{Claims, Lifetime, TokenUse, VerifiedToken};
 
 /// Proof of who is calling. It can be made from a `VerifiedToken` only.
 pub struct Identity {
     profile: Profile,
     lifetime: Lifetime,
     identifiers: Identifiers,
-    basis: Basis,
+    evidence: Evidence,
 }
 
 /// What the identity rests on beside the token. When that goes, it must be established again.
-pub(super) struct Basis {
-    pub ground: Ground,
+pub(super) struct Evidence {
+    pub source: EvidenceSource,
     /// When an answer from the provider gets too old.
     pub recheck_at: UnixTime,
 }
 
-pub(super) enum Ground {
+/// What vouched for an identity.
+pub(super) enum EvidenceSource {
     Key(Arc<Key>),
     Introspection,
     /// With the keys that signed the login's newest tokens.
     Login(Vec<Arc<Key>>),
-}
-
-/// What kind of token the claims are read as.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum TokenUse {
-    Access,
-    Id,
 }
 
 /// How much an identity holds of what came from the token, for the cache's accounts.
@@ -53,9 +47,9 @@ pub struct Footprint {
     pub attribute_values: usize,
 }
 
-impl Basis {
+impl Evidence {
     pub fn key(key: Arc<Key>) -> Self {
-        Self { ground: Ground::Key(key), recheck_at: NEVER }
+        Self { source: EvidenceSource::Key(key), recheck_at: NEVER }
     }
 }
 
@@ -65,7 +59,7 @@ impl Identity {
         keys: &Arc<KeySet>,
         token: &VerifiedToken,
         token_use: TokenUse,
-        mut basis: Basis,
+        mut evidence: Evidence,
         trace: &mut Trace,
     ) -> Result<Self, Refusal> {
         let settings = tenant.settings.clone();
@@ -78,8 +72,8 @@ impl Identity {
         let mut completed = None;
         if has_group_overage(claims) {
             if let Some(graph) = &settings.graph {
-                let lookup = Box::pin(graph.groups_of(&tenant, claims, keys)).await;
-                basis.recheck_at = basis.recheck_at.min(lookup.stale_at);
+                let lookup = Box::pin(graph.groups_of(&tenant.name, claims, keys)).await;
+                evidence.recheck_at = evidence.recheck_at.min(lookup.stale_at);
                 completed =
                     lookup.groups.as_ref().ok().map(|groups| with_all_groups(claims, groups));
                 trace.note("groups", || lookup.to_string());
@@ -96,11 +90,11 @@ impl Identity {
         };
         let profile = Profile::read_with(tenant, reader)?;
         let mut identifiers = Identifiers::read(token, &profile.subject, &settings);
-        if matches!(basis.ground, Ground::Login(_)) {
+        if matches!(evidence.source, EvidenceSource::Login(_)) {
             // The login outlasts the token that its claims came in, so it does not go by that id.
             identifiers.token_ids.clear();
         }
-        Ok(Self { profile, lifetime: token.lifetime(), identifiers, basis })
+        Ok(Self { profile, lifetime: token.lifetime(), identifiers, evidence })
     }
 
     pub fn profile(&self) -> &Profile {
@@ -116,7 +110,7 @@ impl Identity {
     }
 
     pub fn is_opaque(&self) -> bool {
-        matches!(self.basis.ground, Ground::Introspection)
+        matches!(self.evidence.source, EvidenceSource::Introspection)
     }
 
     pub fn footprint(&self) -> Footprint {
@@ -138,17 +132,17 @@ impl Identity {
 
     /// Whether verifying the credential again at `now` would give this same identity.
     pub fn still_holds(&self, now: UnixTime) -> bool {
-        self.lifetime.includes(now) && self.basis_holds(now)
+        self.lifetime.includes(now) && self.evidence_holds(now)
     }
 
     /// The same, whether or not the credential has expired.
-    pub fn basis_holds(&self, now: UnixTime) -> bool {
-        let keys = match &self.basis.ground {
-            Ground::Key(key) => std::slice::from_ref(key),
-            Ground::Login(keys) => keys,
-            Ground::Introspection => &[],
+    pub fn evidence_holds(&self, now: UnixTime) -> bool {
+        let keys = match &self.evidence.source {
+            EvidenceSource::Key(key) => std::slice::from_ref(key),
+            EvidenceSource::Login(keys) => keys,
+            EvidenceSource::Introspection => &[],
         };
-        now < self.basis.recheck_at && keys.iter().all(|key| key.is_trusted(now))
+        now < self.evidence.recheck_at && keys.iter().all(|key| key.is_trusted(now))
     }
 }
 

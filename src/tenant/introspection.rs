@@ -8,15 +8,18 @@ use serde_json::{Map, Value};
 use tokio::sync::Semaphore;
 use url::Url;
 
-use super::directory::Candidate;
-use super::provider::{ClientCredentials, ProviderError};
-use crate::clock::{self, NEVER, UnixTime};
-use crate::encoding::{Digest, sha256};
-use crate::limits;
+use super::issuer::IssuerPattern;
+use super::keys::{KeySet, KeySource};
+use super::provider::ClientCredentials;
+use crate::base::clock::{self, NEVER, UnixTime};
+use crate::base::encoding::{Digest, sha256};
+use crate::base::limits;
+use crate::base::provider_client::ProviderError;
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 use crate::token::{Claims, SignedClaims};
-use crate::trace::Trace;
 
+/// How a tenant asks its provider about opaque tokens.
 pub struct IntrospectionSettings {
     /// Default: the one that discovery names.
     pub url: Option<Url>,
@@ -24,13 +27,23 @@ pub struct IntrospectionSettings {
     pub cache: Duration,
 }
 
+/// Asks a provider about opaque tokens (RFC 7662), and caches the answers.
 pub struct Introspection {
     settings: IntrospectionSettings,
     /// Shares one call among callers, and spares the provider a dead token that is sent in a loop.
     answers: Cache<Digest, Arc<Introspected>>,
     /// Tokens that were active before have slots of their own, so made-up ones cannot crowd them out.
     once_active: Cache<Digest, ()>,
-    slots: [Semaphore; 2],
+    slots_for_once_active: Semaphore,
+    slots_for_others: Semaphore,
+}
+
+/// The tenant whose provider is asked about an opaque token.
+pub(super) struct Introspector<'a> {
+    pub tenant: &'a str,
+    pub issuers: &'a [(IssuerPattern, KeySource)],
+    /// They lead to discovery and to the HTTP client.
+    pub keys: &'a Arc<KeySet>,
 }
 
 struct Introspected {
@@ -51,7 +64,8 @@ impl Introspection {
             settings,
             answers: answers.build(),
             once_active: Cache::new(limits::PROVIDER_CACHE_BYTES / 256),
-            slots: [(); 2].map(|()| Semaphore::new(limits::INTROSPECTIONS_IN_FLIGHT)),
+            slots_for_once_active: Semaphore::new(limits::INTROSPECTIONS_IN_FLIGHT),
+            slots_for_others: Semaphore::new(limits::INTROSPECTIONS_IN_FLIGHT),
         }
     }
 
@@ -59,13 +73,14 @@ impl Introspection {
     pub(super) async fn ask(
         &self,
         token: &str,
-        candidate: &Candidate,
+        provider: &Introspector<'_>,
         now: UnixTime,
         trace: &mut Trace,
     ) -> Result<(SignedClaims, UnixTime), Refusal> {
         let digest = sha256(token.as_bytes());
-        let slots = &self.slots[usize::from(self.once_active.contains_key(&digest))];
-        let fetch = self.fetch(token, candidate, slots, now);
+        let was_active = self.once_active.contains_key(&digest);
+        let slots = if was_active { &self.slots_for_once_active } else { &self.slots_for_others };
+        let fetch = self.fetch(token, provider, slots, now);
         let answer = self.answers.try_get_with(digest, fetch).await.map_err(|failure| {
             let (refusal, cause) = &*failure;
             trace.note("key", || format!("introspection failed: {cause}"));
@@ -89,9 +104,7 @@ impl Introspection {
         // RFC 7662 makes `exp` optional, and the provider is asked again soon.
         members.entry("exp").or_insert(NEVER.into());
         let claims = Claims::new(members);
-        let is_ours = |found| {
-            candidate.tenant.settings.issuers.iter().any(|(issuer, _)| issuer.admits(found))
-        };
+        let is_ours = |found| provider.issuers.iter().any(|(issuer, _)| issuer.admits(found));
         if claims.string("iss").is_some_and(|found| !is_ours(found)) {
             return Err(Code::IssuerUnknown
                 .because("the token is from another issuer of the same provider"));
@@ -102,7 +115,7 @@ impl Introspection {
     async fn fetch(
         &self,
         token: &str,
-        candidate: &Candidate,
+        provider: &Introspector<'_>,
         slots: &Semaphore,
         now: UnixTime,
     ) -> Result<Arc<Introspected>, (Refusal, String)> {
@@ -110,9 +123,9 @@ impl Introspection {
             let detail = "too many opaque tokens are being checked at once";
             return Err((Code::Overloaded.because(detail), detail.to_owned()));
         };
-        self.call(token, candidate, now).await.map(Arc::new).map_err(|error| {
+        self.call(token, provider, now).await.map(Arc::new).map_err(|error| {
             let error = error.to_string();
-            tracing::warn!(tenant = candidate.tenant.name, error, "introspection failed");
+            tracing::warn!(tenant = provider.tenant, error, "introspection failed");
             (
                 Code::ProviderUnavailable.because("the provider cannot be asked about the token"),
                 error,
@@ -123,27 +136,27 @@ impl Introspection {
     async fn call(
         &self,
         token: &str,
-        candidate: &Candidate,
+        provider: &Introspector<'_>,
         now: UnixTime,
     ) -> Result<Introspected, ProviderError> {
         let url = match &self.settings.url {
             Some(url) => url.clone(),
-            None => candidate
+            None => provider
                 .keys
                 .metadata()
                 .await
                 .and_then(|found| found.introspection_endpoint)
                 .ok_or_else(|| {
-                    ProviderError::new(
-                        "discovery gave no `introspection_endpoint`; set `introspection.url`",
-                    )
-                })?,
+                ProviderError::new(
+                    "discovery gave no `introspection_endpoint`; set `introspection.url`",
+                )
+            })?,
         };
         let form = [("token", token), ("token_type_hint", "access_token")];
         let answer = self
             .settings
             .credentials
-            .post(&candidate.keys.source.client, &url, &form, limits::PROVIDER_CALL_TIME)
+            .post(&provider.keys.source.client, &url, &form, limits::PROVIDER_CALL_TIME)
             .await?
             .successful()?;
         let members = answer.json()?;

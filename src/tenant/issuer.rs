@@ -2,12 +2,15 @@
 
 use std::fmt;
 
-use crate::limits;
+use url::Url;
+
+use crate::base::limits;
 
 pub const PLACEHOLDER: &str = "{tenant}";
 /// How Entra's own documents spell the placeholder.
 const ENTRA_PLACEHOLDER: &str = "{tenantid}";
 
+/// An issuer as the settings give it, which may be a template.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct IssuerPattern(String);
 
@@ -56,6 +59,13 @@ pub fn is_template_value(value: &str) -> bool {
         && value.starts_with(|first: char| first.is_ascii_alphanumeric())
         && !value.contains("..")
         && value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+}
+
+/// One of Entra's shared endpoints, for one directory.
+pub(super) fn for_directory(mut url: Url, directory: &str) -> Url {
+    let own = format!("/{directory}/");
+    url.set_path(&url.path().replace("/common/", &own).replace("/organizations/", &own));
+    url
 }
 
 #[cfg(test)]

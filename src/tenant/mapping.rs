@@ -1,21 +1,20 @@
 //! A tenant's `claims`, `attributes` and `roles`: from a token's claims to a `Profile`.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
+use super::attribute::Attribute;
 use super::claim_reader::{ClaimReader, ListForms, NameList, Unreadable, has_group_overage};
 use super::names::{Gap, Names};
 use super::preset::{Preset, Quirk};
-use super::profile::{Attribute, UnknownNames, Unknowns};
-use super::{Profile, Tenant};
+use super::unknowns::{UnknownNames, Unknowns};
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::token::{ClaimPath, Claims, resembles_json};
-use crate::trace::Trace;
+use crate::token::{ClaimPath, Claims};
 
 /// Put before the client id of a service that has no subject. No user's subject may start with it.
 const SERVICE_PREFIX: &str = "client:";
 /// A token with one of these is a person's, and never falls back on its client id.
-const MARKS_OF_A_PERSON: [&str; 5] = ["sid", "session_state", "email", "amr", "winaccountname"];
+const CLAIMS_OF_A_PERSON: [&str; 5] = ["sid", "session_state", "email", "amr", "winaccountname"];
 /// The roles in the project of the client that asked for the token, which need not be the API's.
 const ZITADEL_CLIENTS_ROLES: &str = "urn:zitadel:iam:org:project:roles";
 
@@ -47,46 +46,6 @@ pub struct RoleSources {
     pub roles: Vec<String>,
 }
 
-impl Profile {
-    pub fn read(tenant: Arc<Tenant>, claims: &Claims, trace: &mut Trace) -> Result<Self, Refusal> {
-        Self::read_with(tenant, ClaimReader { claims, has_groups_from_graph: false, trace })
-    }
-
-    pub(super) fn read_with(
-        tenant: Arc<Tenant>,
-        mut reader: ClaimReader<'_>,
-    ) -> Result<Self, Refusal> {
-        let (mapping, preset) = (&tenant.settings.mapping, tenant.settings.preset);
-        if reader.trace.is_on() {
-            mapping.note_absent_claims(preset, &mut reader);
-        }
-        let subject = mapping.subject_of(&mut reader)?;
-        let mut unknowns = Unknowns::default();
-        let groups = mapping.groups_of(&mut reader, &mut unknowns);
-        let roles = mapping.roles_of(preset, &groups, &mut reader, &mut unknowns);
-        let scopes = mapping.scopes_of(&mut reader, &mut unknowns);
-        let attributes = mapping.attributes_of(&mut reader, &mut unknowns);
-        let client = reader.single("client", &mapping.client);
-        let email = reader.single("email", &mapping.email);
-        let email_verified = email_verified(reader.claims);
-        unknowns.client = is_unknown(&client);
-        unknowns.email = is_unknown(&email);
-        unknowns.email_verified = email_verified.is_err();
-        Ok(Self {
-            subject,
-            client: client.unwrap_or_default(),
-            email: email.unwrap_or_default(),
-            email_verified: email_verified.unwrap_or_default(),
-            roles,
-            groups,
-            scopes,
-            attributes,
-            unknowns: unknowns.if_any(),
-            tenant,
-        })
-    }
-}
-
 impl ClaimMapping {
     pub fn zitadel_roles_of(project: &str) -> ClaimPath {
         ClaimPath::through(&[&format!("urn:zitadel:iam:org:project:{project}:roles")])
@@ -95,7 +54,7 @@ impl ClaimMapping {
     /// A subject that cannot be read is a refusal: under the next claim, the user would be another.
     pub(super) fn subject_of(&self, reader: &mut ClaimReader<'_>) -> Result<String, Refusal> {
         let claims = reader.claims;
-        let is_person = || MARKS_OF_A_PERSON.iter().any(|name| claims.get(name).is_some());
+        let is_person = || CLAIMS_OF_A_PERSON.iter().any(|name| claims.get(name).is_some());
         let is_list = |path: &ClaimPath| {
             let mut is_list = false;
             path.follow(claims, |value| is_list |= value.is_array());
@@ -126,7 +85,7 @@ impl ClaimMapping {
         subject.map_err(|detail| Code::ClaimInvalid.because(detail))
     }
 
-    fn groups_of(&self, reader: &mut ClaimReader<'_>, unknowns: &mut Unknowns) -> Names {
+    pub(super) fn groups_of(&self, reader: &mut ClaimReader<'_>, unknowns: &mut Unknowns) -> Names {
         let forms = self.list_forms();
         let lists: Vec<_> =
             self.groups.iter().map(|path| reader.list("groups", path, forms)).collect();
@@ -137,7 +96,7 @@ impl ClaimMapping {
         lists.iter().flat_map(|list| &list.names).collect()
     }
 
-    fn roles_of(
+    pub(super) fn roles_of(
         &self,
         preset: &Preset,
         groups: &Names,
@@ -172,7 +131,7 @@ impl ClaimMapping {
         table.iter().filter(|(_, sources)| is_held(sources)).map(|(role, _)| role).collect()
     }
 
-    fn scopes_of(&self, reader: &mut ClaimReader<'_>, unknowns: &mut Unknowns) -> Names {
+    pub(super) fn scopes_of(&self, reader: &mut ClaimReader<'_>, unknowns: &mut Unknowns) -> Names {
         let forms = ListForms { separator: Some(" "), ..ListForms::default() };
         let lists: Vec<_> =
             self.scopes.iter().map(|path| reader.list("scopes", path, forms)).collect();
@@ -180,7 +139,7 @@ impl ClaimMapping {
         lists.iter().flat_map(|list| &list.names).flat_map(|scopes| scopes.split(' ')).collect()
     }
 
-    fn attributes_of(
+    pub(super) fn attributes_of(
         &self,
         reader: &mut ClaimReader<'_>,
         unknowns: &mut Unknowns,
@@ -228,7 +187,7 @@ impl ClaimMapping {
     }
 
     /// A preset's claims are alternatives, so one of those is missed only if all of them are.
-    fn note_absent_claims(&self, preset: &Preset, reader: &mut ClaimReader<'_>) {
+    pub(super) fn note_absent_claims(&self, preset: &Preset, reader: &mut ClaimReader<'_>) {
         let claims = reader.claims;
         for (part, paths, usual) in [
             ("subject", &self.subject, preset.subject),
@@ -257,24 +216,6 @@ fn unknown_in<'a>(lists: impl Iterator<Item = &'a NameList> + Clone) -> UnknownN
     UnknownNames {
         gap: lists.clone().map(|list| list.gap).max().unwrap_or_default(),
         unsplit: lists.flat_map(|list| &list.unsplit).cloned().collect(),
-    }
-}
-
-fn is_unknown(value: &Result<Option<String>, Unreadable>) -> bool {
-    match value {
-        Ok(text) => text.as_deref().is_some_and(resembles_json),
-        Err(Unreadable) => true,
-    }
-}
-
-fn email_verified(claims: &Claims) -> Result<bool, Unreadable> {
-    let says = |word| claims.list("email_verified").any(|value| value.eq_ignore_ascii_case(word));
-    if says("true") {
-        Ok(true)
-    } else if says("false") || claims.get("email_verified").is_none() {
-        Ok(false)
-    } else {
-        Err(Unreadable)
     }
 }
 

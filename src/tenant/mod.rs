@@ -1,5 +1,6 @@
 //! From a token to who is calling: issuer to tenant, keys, provider presets, claims to `Identity`.
 
+mod attribute;
 mod claim_reader;
 mod directory;
 mod graph;
@@ -16,13 +17,15 @@ pub mod preset;
 mod profile;
 pub mod provider;
 mod settings;
+mod unknowns;
 
-pub use directory::Directory;
+pub use directory::TenantDirectory;
 pub use graph::{Graph, GraphSettings};
 pub use identifiers::Identifiers;
-pub use identity::{Identity, TokenUse};
+pub use identity::Identity;
 pub use introspection::{Introspection, IntrospectionSettings};
 pub use mapping::{ClaimMapping, RoleSources};
 pub use named::NamedTenant;
-pub use profile::{Doubt, Fact, Profile};
+pub use profile::{Fact, Profile};
 pub use settings::{Allowed, Tenant, TenantFilter, TenantSettings};
+pub use unknowns::UnknownKind;

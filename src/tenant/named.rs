@@ -4,17 +4,18 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::identity::{Basis, Ground};
-use super::issuer::canonical;
+use super::identity::{Evidence, EvidenceSource};
+use super::issuer::{canonical, for_directory};
 use super::keys::{Key, KeySet, Metadata};
 use super::preset::Quirk;
-use super::provider::ProviderClient;
-use super::{Identity, Tenant, TokenUse};
-use crate::clock::{NEVER, UnixTime};
+use super::{Identity, Tenant};
+use crate::base::clock::{NEVER, UnixTime};
+use crate::base::provider_client::ProviderClient;
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::token::{Claims, Jws, Lifetime};
-use crate::trace::Trace;
+use crate::token::{Claims, Jws, Lifetime, TokenUse};
 
+/// A tenant that was found by its name, with the keys for each spelling of its issuer.
 pub struct NamedTenant {
     pub tenant: Arc<Tenant>,
     /// Each spelling of the issuer, with its keys. There is at least one.
@@ -92,9 +93,9 @@ impl NamedTenant {
             lifetime,
             id,
         )?;
-        let basis = Basis { ground: Ground::Login(keys), recheck_at: NEVER };
+        let evidence = Evidence { source: EvidenceSource::Login(keys), recheck_at: NEVER };
         let (tenant, trace) = (self.tenant.clone(), &mut Trace::off());
-        Identity::establish(tenant, self.first_keys(), &token, TokenUse::Id, basis, trace).await
+        Identity::establish(tenant, self.first_keys(), &token, TokenUse::Id, evidence, trace).await
     }
 
     fn keys_of(&self, issuer: &str) -> Option<&Arc<KeySet>> {
@@ -104,10 +105,4 @@ impl NamedTenant {
     fn first_keys(&self) -> &Arc<KeySet> {
         &self.spellings[0].1
     }
-}
-
-pub(super) fn for_directory(mut url: Url, directory: &str) -> Url {
-    let own = format!("/{directory}/");
-    url.set_path(&url.path().replace("/common/", &own).replace("/organizations/", &own));
-    url
 }

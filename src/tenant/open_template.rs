@@ -1,29 +1,30 @@
-//! A template with `allowed = ["*"]`. Anyone can make up a value, so a value is on probation until
-//! a token has verified under it: few are remembered, their fetches are rationed, and they are kept
+//! A template with `allowed = ["*"]`. Anyone can make up a value, so a value is unproven until
+//! a token has verified under it: few are remembered, their fetches are limited, and they are kept
 //! apart from the tenants that work.
 
-use std::sync::{Arc, Mutex};
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, RwLock};
 use std::time::{Duration, Instant};
 
-use dashmap::DashMap;
 use http::StatusCode;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 use super::TenantSettings;
-use super::directory::Candidate;
 use super::issuer::{IssuerPattern, PLACEHOLDER};
 use super::keys::{KeyArchive, KeySet, KeySource, Signed};
-use crate::clock::UnixTime;
-use crate::limits;
-use crate::locks::lock;
+use super::settings::TenantKeys;
+use crate::base::clock::UnixTime;
+use crate::base::limits;
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
+use crate::sync::locks::{lock, read, write};
 use crate::token::Jws;
-use crate::trace::Trace;
 
-/// Sets on probation are not refreshed, so they must not be kept for long.
-const PROBATION: Duration = Duration::from_secs(60);
+/// Unproven sets are not refreshed, so they must not be kept for long.
+const UNPROVEN_LIFETIME: Duration = Duration::from_secs(60);
 
+/// An issuer template that allows any value, so its tenants appear as their tokens do.
 pub struct OpenTemplate {
     pub table: Arc<TenantSettings>,
     pub issuer: IssuerPattern,
@@ -39,10 +40,10 @@ enum Keys {
 struct PerValue {
     source: KeySource,
     archive: Option<Arc<dyn KeyArchive>>,
-    proven: DashMap<String, Arc<KeySet>>,
+    proven: RwLock<HashMap<String, Arc<KeySet>>>,
     unproven: Cache<String, Arc<KeySet>>,
     /// When the current period began, and the fetches in it.
-    ration: Mutex<(Instant, u32)>,
+    fetch_budget: Mutex<(Instant, u32)>,
 }
 
 impl OpenTemplate {
@@ -57,13 +58,13 @@ impl OpenTemplate {
             let unproven = Cache::builder()
                 .max_capacity(limits::UNPROVEN_TENANTS)
                 .eviction_policy(EvictionPolicy::lru())
-                .time_to_live(PROBATION);
+                .time_to_live(UNPROVEN_LIFETIME);
             Keys::PerValue(Arc::new(PerValue {
                 source: source.clone(),
                 archive: archive.cloned(),
-                proven: DashMap::new(),
+                proven: RwLock::default(),
                 unproven: unproven.build(),
-                ration: Mutex::new((Instant::now(), 0)),
+                fetch_budget: Mutex::new((Instant::now(), 0)),
             }))
         } else {
             Keys::Shared(shared(source.clone()))
@@ -90,55 +91,55 @@ impl OpenTemplate {
         }
     }
 
-    pub(super) fn candidate(&self, value: &str) -> Candidate {
+    pub(super) fn candidate(&self, value: &str) -> TenantKeys {
         let keys = match &self.keys {
             Keys::Shared(keys) => keys.clone(),
-            Keys::PerValue(sets) => match sets.proven.get(value) {
-                Some(keys) => keys.clone(),
+            Keys::PerValue(sets) => match sets.proven_keys(value) {
+                Some(keys) => keys,
                 None => sets
                     .unproven
                     .get_with_by_ref(value, || Arc::new(self.key_set(sets, value).unproven())),
             },
         };
-        Candidate { tenant: self.table.tenant(Some(value)), keys }
+        TenantKeys { tenant: self.table.tenant(Some(value)), keys }
     }
 
     pub(super) async fn verify(
         &self,
-        Candidate { tenant, keys }: &Candidate,
+        TenantKeys { tenant, keys }: &TenantKeys,
         token: Jws<'_>,
         now: UnixTime,
         trace: &mut Trace,
     ) -> Result<Signed, Refusal> {
         let value = tenant.template_value().unwrap_or_default();
         let sets = match &self.keys {
-            Keys::PerValue(sets) if !sets.proven.contains_key(value) => sets,
+            Keys::PerValue(sets) if sets.proven_keys(value).is_none() => sets,
             _ => return keys.verify(token, now, || Ok(()), trace).await,
         };
-        let signed =
-            keys.verify(token, now, || sets.take_ration(), trace).await.map_err(|refusal| {
-                match keys.state().failure.as_ref().and_then(|error| error.status) {
-                    Some(StatusCode::NOT_FOUND) => {
-                        Code::IssuerUnknown.because("the provider does not know the token's issuer")
-                    }
-                    _ => refusal,
+        let signed = keys.verify(token, now, || sets.spend_fetch_budget(), trace).await.map_err(
+            |refusal| match keys.state().failure.as_ref().and_then(|error| error.status) {
+                Some(StatusCode::NOT_FOUND) => {
+                    Code::IssuerUnknown.because("the provider does not know the token's issuer")
                 }
-            })?;
-        if (sets.proven.len() as u64) < limits::PROVEN_TENANTS {
+                _ => refusal,
+            },
+        )?;
+        let mut proven = write(&sets.proven);
+        if (proven.len() as u64) < limits::PROVEN_TENANTS {
             keys.prove();
-            sets.proven.entry(value.to_owned()).or_insert_with(|| keys.clone());
+            proven.entry(value.to_owned()).or_insert_with(|| keys.clone());
         }
         Ok(signed)
     }
 
-    /// Values that worked before a restart skip probation, so a flood cannot lock them out.
-    pub(super) async fn recall(&self) {
+    /// Values that worked before a restart count as proven, so a flood cannot lock them out.
+    pub(super) async fn restore_proven(&self) {
         let Keys::PerValue(sets) = &self.keys else { return };
         let (Some(archive), Some(url)) = (&sets.archive, sets.source.origin.url()) else { return };
         let pattern = IssuerPattern::new(url);
         let names = archive.names().await;
         for value in names.iter().filter_map(|name| pattern.value_in(name.rsplit_once(' ')?.0)) {
-            sets.proven
+            write(&sets.proven)
                 .entry(value.to_owned())
                 .or_insert_with(|| Arc::new(self.key_set(sets, value)));
         }
@@ -149,8 +150,13 @@ impl OpenTemplate {
         let Keys::PerValue(sets) = &self.keys else { return Vec::new() };
         // Only dropping a set ends the trust in its keys, and the cache drops lazily.
         sets.unproven.run_pending_tasks();
-        sets.proven.retain(|_, keys| !keys.state().has_lapsed(now));
-        sets.proven.iter().map(|keys| keys.clone()).collect()
+        let all = read(&sets.proven).values().cloned().collect::<Vec<_>>();
+        let (lapsed, kept): (Vec<_>, Vec<_>) =
+            all.into_iter().partition(|keys| keys.state().has_lapsed(now));
+        if !lapsed.is_empty() {
+            write(&sets.proven).retain(|_, keys| !keys.state().has_lapsed(now));
+        }
+        kept
     }
 
     fn key_set(&self, sets: &PerValue, value: &str) -> KeySet {
@@ -159,16 +165,20 @@ impl OpenTemplate {
 }
 
 impl PerValue {
-    fn take_ration(&self) -> Result<(), Refusal> {
-        let mut ration = lock(&self.ration);
-        if ration.0.elapsed() >= limits::KEY_FETCH_PAUSE {
-            *ration = (Instant::now(), 0);
+    fn proven_keys(&self, value: &str) -> Option<Arc<KeySet>> {
+        read(&self.proven).get(value).cloned()
+    }
+
+    fn spend_fetch_budget(&self) -> Result<(), Refusal> {
+        let mut fetch_budget = lock(&self.fetch_budget);
+        if fetch_budget.0.elapsed() >= limits::KEY_FETCH_PAUSE {
+            *fetch_budget = (Instant::now(), 0);
         }
-        if ration.1 >= limits::UNPROVEN_FETCHES {
+        if fetch_budget.1 >= limits::UNPROVEN_FETCHES {
             return Err(Code::KeysUnavailable
                 .because("too many new issuers at once; try again in a few seconds"));
         }
-        ration.1 += 1;
+        fetch_budget.1 += 1;
         Ok(())
     }
 }

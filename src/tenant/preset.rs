@@ -4,6 +4,7 @@ use crate::token::Claims;
 
 type Names = &'static [&'static str];
 
+/// The defaults for one kind of provider, which `provider` selects.
 pub struct Preset {
     pub name: &'static str,
     // Where each part of an identity is. For single values, the first claim present counts.
@@ -43,6 +44,7 @@ pub struct RefreshTokens {
     pub help: &'static str,
 }
 
+/// What a provider makes of the `offline_access` scope.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum OfflineAccess {
     Needed,
@@ -54,6 +56,7 @@ const fn by_scope(offline_access: OfflineAccess, help: &'static str) -> RefreshT
     RefreshTokens { offline_access, params: &[], help }
 }
 
+/// A provider's behaviour that takes code, and not only other claim names.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Quirk {
     None,

@@ -5,8 +5,13 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::Tenant;
+use super::attribute::Attribute;
+use super::claim_reader::{ClaimReader, Unreadable};
 use super::names::{Gap, Names, Unsplit};
-use crate::token::texts;
+use super::unknowns::{UnknownKind, Unknowns};
+use crate::refusal::Refusal;
+use crate::refusal::trace::Trace;
+use crate::token::{Claims, resembles_json, texts};
 
 /// Who a set of claims describes. It proves nothing; an `Identity` does.
 #[derive(Clone)]
@@ -22,34 +27,6 @@ pub struct Profile {
     pub attributes: Vec<Attribute>,
     /// `None` if every claim was read whole.
     pub(super) unknowns: Option<Box<Unknowns>>,
-}
-
-/// One of a tenant's `attributes`, as the provider sent it.
-#[derive(Clone)]
-pub struct Attribute {
-    pub name: String,
-    /// Kept as text, since a tree of JSON values takes many times the room.
-    json: Box<str>,
-}
-
-/// What the token leaves out on purpose, or has in a shape that cannot be read.
-#[derive(Clone, Default)]
-pub(super) struct Unknowns {
-    pub groups: UnknownNames,
-    /// Of the roles as the token spells them, before the tenant's `roles` table.
-    pub roles: UnknownNames,
-    pub attributes: Vec<(String, Gap)>,
-    pub scopes: UnknownNames,
-    pub client: bool,
-    pub email: bool,
-    pub email_verified: bool,
-}
-
-/// What is not known of the groups, the roles or the scopes.
-#[derive(Clone, Default)]
-pub(super) struct UnknownNames {
-    pub gap: Gap,
-    pub unsplit: Vec<Unsplit>,
 }
 
 /// Something that a rule may ask about a caller.
@@ -69,16 +46,45 @@ pub enum Fact {
     Anything,
 }
 
-/// How much doubt it takes for a fact to count as unknown.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Doubt {
-    /// A claim is missing or cannot be read.
-    Unreadable,
-    /// That, or a name was read whole that may be a list with the name in question in it.
-    AlsoUnsplit,
-}
-
 impl Profile {
+    pub fn read(tenant: Arc<Tenant>, claims: &Claims, trace: &mut Trace) -> Result<Self, Refusal> {
+        Self::read_with(tenant, ClaimReader { claims, has_groups_from_graph: false, trace })
+    }
+
+    pub(super) fn read_with(
+        tenant: Arc<Tenant>,
+        mut reader: ClaimReader<'_>,
+    ) -> Result<Self, Refusal> {
+        let (mapping, preset) = (&tenant.settings.mapping, tenant.settings.preset);
+        if reader.trace.is_on() {
+            mapping.note_absent_claims(preset, &mut reader);
+        }
+        let subject = mapping.subject_of(&mut reader)?;
+        let mut unknowns = Unknowns::default();
+        let groups = mapping.groups_of(&mut reader, &mut unknowns);
+        let roles = mapping.roles_of(preset, &groups, &mut reader, &mut unknowns);
+        let scopes = mapping.scopes_of(&mut reader, &mut unknowns);
+        let attributes = mapping.attributes_of(&mut reader, &mut unknowns);
+        let client = reader.single("client", &mapping.client);
+        let email = reader.single("email", &mapping.email);
+        let email_verified = email_verified(reader.claims);
+        unknowns.client = is_unknown(&client);
+        unknowns.email = is_unknown(&email);
+        unknowns.email_verified = email_verified.is_err();
+        Ok(Self {
+            subject,
+            client: client.unwrap_or_default(),
+            email: email.unwrap_or_default(),
+            email_verified: email_verified.unwrap_or_default(),
+            roles,
+            groups,
+            scopes,
+            attributes,
+            unknowns: unknowns.if_any(),
+            tenant,
+        })
+    }
+
     /// `acme:alice`. Tenant names hold no colon, so users of two tenants never collide.
     pub fn qualified_name(&self) -> String {
         [&self.tenant.name, ":", &self.subject].concat()
@@ -98,11 +104,11 @@ impl Profile {
     }
 
     /// Whether the token fails to settle this.
-    pub fn leaves_open(&self, fact: &Fact, doubt: Doubt) -> bool {
+    pub fn leaves_open(&self, fact: &Fact, kind: UnknownKind) -> bool {
         let Some(unknowns) = &self.unknowns else { return false };
         match fact {
-            Fact::InGroup(group) => self.might_join_group(group, doubt),
-            Fact::HasRole(role) => self.might_gain_role(role, doubt),
+            Fact::InGroup(group) => self.might_join_group(group, kind),
+            Fact::HasRole(role) => self.might_gain_role(role, kind),
             Fact::Attribute(name, wanted) => {
                 let gap = unknowns.attributes.iter().find(|(unknown, _)| unknown == name);
                 let Some((_, gap)) = gap else { return false };
@@ -111,7 +117,7 @@ impl Profile {
                 gap.may_hide(wanted) && !texts(&held).any(|value| value == *wanted)
             }
             Fact::Scope(Some(scope)) => {
-                unknowns.scopes.may_hide(scope, doubt) && !self.scopes.contains(scope)
+                unknowns.scopes.may_hide(scope, kind) && !self.scopes.contains(scope)
             }
             Fact::Scope(None) => unknowns.scopes.gap != Gap::None,
             Fact::Anything => unknowns.has_gaps(),
@@ -121,24 +127,24 @@ impl Profile {
         }
     }
 
-    pub fn might_join_group(&self, qualified: &str, doubt: Doubt) -> bool {
+    pub fn might_join_group(&self, qualified: &str, kind: UnknownKind) -> bool {
         let (Some(unknowns), Some(group)) = (&self.unknowns, self.own_group(qualified)) else {
             return false;
         };
-        unknowns.groups.may_hide(group, doubt) && !self.groups.contains(group)
+        unknowns.groups.may_hide(group, kind) && !self.groups.contains(group)
     }
 
-    pub fn might_gain_role(&self, role: &str, doubt: Doubt) -> bool {
+    pub fn might_gain_role(&self, role: &str, kind: UnknownKind) -> bool {
         let Some(unknowns) = &self.unknowns else { return false };
         if self.roles.contains(role) {
             return false;
         }
         let Some(table) = &self.tenant.settings.mapping.role_table else {
-            return unknowns.roles.may_hide(role, doubt);
+            return unknowns.roles.may_hide(role, kind);
         };
         table.get(role).is_some_and(|sources| {
-            sources.groups.iter().any(|group| unknowns.groups.may_hide(group, doubt))
-                || sources.roles.iter().any(|role| unknowns.roles.may_hide(role, doubt))
+            sources.groups.iter().any(|group| unknowns.groups.may_hide(group, kind))
+                || sources.roles.iter().any(|role| unknowns.roles.may_hide(role, kind))
         })
     }
 
@@ -151,7 +157,9 @@ impl Profile {
     pub fn groups_unresolved(&self) -> bool {
         let Some(unknowns) = &self.unknowns else { return false };
         let lacks_roles = match &self.tenant.settings.mapping.role_table {
-            Some(table) => table.keys().any(|role| self.might_gain_role(role, Doubt::Unreadable)),
+            Some(table) => {
+                table.keys().any(|role| self.might_gain_role(role, UnknownKind::Unreadable))
+            }
             None => unknowns.roles.gap != Gap::None,
         };
         lacks_roles || self.lacks_groups()
@@ -165,42 +173,20 @@ impl Profile {
     }
 }
 
-impl Attribute {
-    pub(super) fn new(name: &str, value: &Value) -> Self {
-        Self { name: name.to_owned(), json: value.to_string().into() }
-    }
-
-    pub fn value(&self) -> Value {
-        serde_json::from_str(&self.json).unwrap_or_default()
-    }
-
-    pub(super) fn json(&self) -> &str {
-        &self.json
+fn is_unknown(value: &Result<Option<String>, Unreadable>) -> bool {
+    match value {
+        Ok(text) => text.as_deref().is_some_and(resembles_json),
+        Err(Unreadable) => true,
     }
 }
 
-impl Unknowns {
-    pub fn if_any(self) -> Option<Box<Self>> {
-        let any = self.has_gaps() || self.lists().iter().any(|list| !list.unsplit.is_empty());
-        any.then(|| Box::new(self))
-    }
-
-    fn has_gaps(&self) -> bool {
-        self.lists().iter().any(|list| list.gap != Gap::None)
-            || !self.attributes.is_empty()
-            || self.client
-            || self.email
-            || self.email_verified
-    }
-
-    fn lists(&self) -> [&UnknownNames; 3] {
-        [&self.groups, &self.roles, &self.scopes]
-    }
-}
-
-impl UnknownNames {
-    fn may_hide(&self, name: &str, doubt: Doubt) -> bool {
-        self.gap.may_hide(name)
-            || doubt == Doubt::AlsoUnsplit && self.unsplit.iter().any(|text| text.may_list(name))
+fn email_verified(claims: &Claims) -> Result<bool, Unreadable> {
+    let says = |word| claims.list("email_verified").any(|value| value.eq_ignore_ascii_case(word));
+    if says("true") {
+        Ok(true)
+    } else if says("false") || claims.get("email_verified").is_none() {
+        Ok(false)
+    } else {
+        Err(Unreadable)
     }
 }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::claim_reader::{first_readable, single_value};
 use super::issuer::{IssuerPattern, is_template_value};
-use super::keys::{KeyPolicy, KeySource};
+use super::keys::{KeyPolicy, KeySet, KeySource};
 use super::preset::Preset;
-use super::{ClaimMapping, Graph, Introspection, TokenUse};
-use crate::token::{ClaimRules, Claims};
+use super::{ClaimMapping, Graph, Introspection};
+use crate::token::{ClaimRules, Claims, TokenUse};
 
 /// One `[tenants.NAME]` table, which a template makes into many tenants.
 pub struct TenantSettings {
@@ -29,6 +29,7 @@ pub struct TenantSettings {
     pub introspection: Option<Introspection>,
 }
 
+/// Which values an issuer template may take.
 pub enum Allowed {
     NotATemplate,
     /// Sorted.
@@ -36,10 +37,18 @@ pub enum Allowed {
     Any,
 }
 
+/// One tenant: a `[tenants.NAME]` table, or one value of its template.
 pub struct Tenant {
     /// `acme`, or `customers.north` for a value of a template.
     pub name: String,
     pub settings: Arc<TenantSettings>,
+}
+
+/// A tenant, with its keys for one spelling of its issuer.
+#[derive(Clone)]
+pub struct TenantKeys {
+    pub tenant: Arc<Tenant>,
+    pub keys: Arc<KeySet>,
 }
 
 /// A route's `tenants`. A template's name stands for all its values.

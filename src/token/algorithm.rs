@@ -4,6 +4,7 @@
 use aws_lc_rs::hmac;
 use aws_lc_rs::signature::{self as lc, RsaParameters, VerificationAlgorithm};
 
+/// A JWS algorithm, bound to the one kind of key that it takes.
 pub struct Algorithm {
     pub name: &'static str,
     pub(super) scheme: Scheme,
@@ -11,12 +12,14 @@ pub struct Algorithm {
     alias: &'static str,
 }
 
+/// How an algorithm's signatures are verified.
 pub(super) enum Scheme {
     Rsa(&'static RsaParameters),
     Curve(Curve, &'static dyn VerificationAlgorithm),
     Hmac(&'static hmac::Algorithm),
 }
 
+/// The kind of key that an algorithm takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum KeyType {
     Rsa,
@@ -24,6 +27,7 @@ pub enum KeyType {
     Secret,
 }
 
+/// The elliptic curves that keys may be on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Curve {
     P256,

@@ -3,10 +3,10 @@
 use serde_json::Value;
 
 use super::{ClaimPath, Claims, NumericDate, SignedClaims, kind};
-use crate::clock::{self, UnixTime};
-use crate::encoding::{Digest, sha256};
+use crate::base::clock::{self, UnixTime};
+use crate::base::encoding::{Digest, sha256};
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::trace::Trace;
 
 /// Proof that a token's signature and claims were checked.
 pub struct VerifiedToken {
@@ -37,6 +37,7 @@ pub struct Requirement {
     pub values: Vec<String>,
 }
 
+/// A token's times, and the span in which it is accepted once leeway is counted.
 #[derive(Clone, Copy, Debug)]
 pub struct Lifetime {
     pub issued_at: Option<UnixTime>,
@@ -184,11 +185,11 @@ impl ClaimRules {
         let required = || self.require.iter().flat_map(|requirement| &requirement.claims);
         let is_required =
             |name: &str| self.takes_id_tokens || required().any(|claim| claim.as_str() == name);
-        let objection = kind::objection(header_type, claims, is_required);
-        trace.check("kind", objection.is_none(), || {
-            ("a bearer token".into(), objection.unwrap_or("no mark of another kind").into())
+        let why_not_bearer = kind::why_not_bearer(header_type, claims, is_required);
+        trace.check("kind", why_not_bearer.is_none(), || {
+            ("a bearer token".into(), why_not_bearer.unwrap_or("no mark of another kind").into())
         });
-        objection.map_or(Ok(()), |detail| Err(Code::ClaimInvalid.because(detail)))
+        why_not_bearer.map_or(Ok(()), |detail| Err(Code::ClaimInvalid.because(detail)))
     }
 
     pub(super) fn check_lifetime(

@@ -7,15 +7,15 @@ use compact_str::CompactString;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::{Map, Value};
 
-/// A token has few claims, so a list is quicker to build and search than a map. Of two with one
-/// name, the last counts (RFC 7519, section 4).
+/// A token's claims. A token has few claims, so a list is quicker to build and search than a map. Of
+/// two with one name, the last counts (RFC 7519, section 4).
 #[derive(Clone, Debug)]
 pub struct Claims(Vec<Member>);
 
 #[derive(Clone, Debug)]
 struct Member {
     /// Rules most other names out in one comparison.
-    outline: u32,
+    fingerprint: u32,
     name: CompactString,
     value: Value,
 }
@@ -44,8 +44,9 @@ impl Claims {
     }
 
     fn member(&self, name: &str) -> Option<&Value> {
-        let outline = outline(name);
-        let found = self.0.iter().rfind(|member| member.outline == outline && member.name == name);
+        let fingerprint = fingerprint(name);
+        let found =
+            self.0.iter().rfind(|member| member.fingerprint == fingerprint && member.name == name);
         found.map(|member| &member.value)
     }
 
@@ -75,11 +76,11 @@ impl Claims {
 
 impl Member {
     fn new(name: CompactString, value: Value) -> Self {
-        Self { outline: outline(&name), name, value }
+        Self { fingerprint: fingerprint(&name), name, value }
     }
 }
 
-fn outline(name: &str) -> u32 {
+fn fingerprint(name: &str) -> u32 {
     let [first, last] =
         [name.bytes().next(), name.bytes().next_back()].map(Option::unwrap_or_default);
     u32::from_le_bytes([name.len() as u8, first, last, 0])

@@ -1,10 +1,11 @@
 //! A compact JWS, taken apart but not yet believed.
 
 use super::{Algorithm, Claims, VerifyingKey};
-use crate::encoding::{Digest, from_base64url, sha256};
+use crate::base::encoding::{Digest, from_base64url, sha256};
 use crate::refusal::{Code, Refusal};
 
-/// The header members `jku`, `x5u`, `x5c` and `jwk` are never read: keys come from the settings.
+/// A compact JWS, parsed but not verified. The header members `jku`, `x5u`, `x5c` and `jwk` are never
+/// read: keys come from the settings.
 pub struct Jws<'a> {
     pub header: Claims,
     pub algorithm: &'static Algorithm,
@@ -106,8 +107,8 @@ fn json_object(part: &str) -> Option<Claims> {
 
 #[cfg(test)]
 mod tests {
-    use crate::encoding::base64url;
-    use crate::limits::JSON_DEPTH;
+    use crate::base::encoding::base64url;
+    use crate::base::limits::JSON_DEPTH;
 
     #[test]
     fn json_may_nest_up_to_the_limit() {

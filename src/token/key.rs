@@ -5,8 +5,9 @@ use aws_lc_rs::{digest, hmac};
 use serde_json::{Value, json};
 
 use super::algorithm::{Algorithm, Curve, KeyType, Scheme};
-use crate::encoding::{Digest, base64url, sha256};
+use crate::base::encoding::{Digest, base64url, sha256};
 
+/// A key that is parsed once, for each algorithm that it may verify.
 pub struct VerifyingKey {
     verifiers: Vec<(&'static Algorithm, Verifier)>,
 }

@@ -10,7 +10,7 @@ const ID_KINDS: [&str; 2] = ["id", "id_token"];
 
 /// Why the token may not be used as a bearer token, if so. A token that calls itself an ID token
 /// passes only where the settings `require` something of that very claim.
-pub fn objection(
+pub fn why_not_bearer(
     header_type: Option<&str>,
     claims: &Claims,
     is_required: impl Fn(&str) -> bool,

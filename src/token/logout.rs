@@ -1,9 +1,9 @@
 //! The checks on a logout token (OpenID Connect Back-Channel Logout 1.0, section 2.6).
 
 use super::{ClaimRules, Claims, Expiry, SignedClaims, kind};
-use crate::clock::UnixTime;
+use crate::base::clock::UnixTime;
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::trace::Trace;
 
 const EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
 

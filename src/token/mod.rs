@@ -1,22 +1,28 @@
 //! JWS verification and claim checks. Nothing here does I/O or reads the clock.
 
+#[cfg(test)]
+mod agreement;
 mod algorithm;
 mod checks;
 mod claim_path;
 mod claims;
 mod jws;
+mod jwt_signer;
 mod key;
 mod kind;
 mod logout;
 mod signing;
 mod time;
+mod token_use;
 
 pub use algorithm::{Algorithm, Curve};
 pub use checks::{ClaimRules, Expiry, Lifetime, Requirement, VerifiedToken};
 pub use claim_path::{ClaimPath, Presence, json_in, resembles_json};
 pub use claims::{Claims, identifier, items, texts};
 pub use jws::{Jws, SignedClaims};
+pub use jwt_signer::JwtSigner;
 pub use key::{KeyMaterial, VerifyingKey};
 pub use logout::LogoutToken;
 pub use signing::{SigningAlgorithm, SigningKey};
 pub use time::NumericDate;
+pub use token_use::TokenUse;

@@ -1,4 +1,4 @@
-//! A private key that is parsed once and signs compact JWTs.
+//! A private key that is parsed once and signs internal tokens.
 
 use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::encoding::AsDer;
@@ -13,8 +13,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Curve, KeyMaterial};
-use crate::encoding::base64url;
+use crate::base::encoding::base64url;
 
+/// A private key that signs internal tokens.
 pub struct SigningKey {
     /// The RFC 7638 thumbprint.
     pub id: String,
@@ -24,6 +25,7 @@ pub struct SigningKey {
     encoded_header: String,
 }
 
+/// The algorithms that internal tokens can be signed with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SigningAlgorithm {
     ES256,
@@ -75,11 +77,12 @@ impl SigningKey {
         Ok(Self { id, algorithm, public, pair, encoded_header: base64url(header.to_string()) })
     }
 
-    /// For other JWTs than access tokens, under the id that their reader knows the key by.
-    pub fn for_plain_jwts(self, id: Option<String>) -> Self {
-        let id = id.unwrap_or(self.id);
-        let header = json!({ "alg": self.algorithm, "typ": "JWT", "kid": id });
-        Self { id, encoded_header: base64url(header.to_string()), ..self }
+    pub(super) fn to_pkcs8(&self) -> Result<Vec<u8>, Unspecified> {
+        Ok(match &self.pair {
+            Pair::Ecdsa(pair) => pair.to_pkcs8v1()?.as_ref().to_vec(),
+            Pair::Ed25519(pair) => pair.to_pkcs8v1()?.as_ref().to_vec(),
+            Pair::Rsa(pair) => pair.as_der()?.as_ref().to_vec(),
+        })
     }
 
     pub fn public_jwk(&self) -> Value {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use crate::clock::{self, NEVER, UnixTime};
+use crate::base::clock::{self, NEVER, UnixTime};
 
 /// The years 2010 to 2099. Numbers that stand for "never", such as 10^12 or the largest integer,
 /// fall outside them in every unit.

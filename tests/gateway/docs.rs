@@ -17,7 +17,9 @@ fn files_in(folder: PathBuf, extension: &str) -> Vec<PathBuf> {
 }
 
 fn pages() -> Vec<(PathBuf, String)> {
-    let pages = files_in(repository("docs"), "md").into_iter().chain([repository("README.md")]);
+    let pages = files_in(repository("docs"), "md")
+        .into_iter()
+        .chain(["README.md", "CONTRIBUTING.md"].map(repository));
     pages.map(|path| (path.clone(), std::fs::read_to_string(path).unwrap())).collect()
 }
 
@@ -153,7 +155,7 @@ async fn every_setting_is_documented() {
 #[tokio::test]
 async fn every_code_metric_limit_and_preset_is_documented() {
     let (refusals, limits, presets) =
-        (read("src/refusal.rs"), read("src/limits.rs"), read("src/tenant/preset.rs"));
+        (read("src/refusal/mod.rs"), read("src/base/limits.rs"), read("src/tenant/preset.rs"));
     let metrics = World::start("").await.gateway.admin("GET", "/metrics").reply().await.text;
     for (page, names) in [
         (

@@ -5,6 +5,9 @@ use http::StatusCode;
 
 use crate::support::*;
 
+/// The life of a refreshed token that must still be good once it is stored, on a slow disk too.
+const BRIEF: i64 = 6;
+
 /// A login whose first token lives this long, and whose next ones live ten minutes.
 async fn short_lived(settings: &str, seconds: i64) -> (World, LoginProvider, Browser) {
     let (world, provider) = login_world(settings).await;
@@ -93,8 +96,7 @@ async fn old_tokens_are_kept_when_no_new_ones_come() {
     provider.script().expires_in = 2;
     provider.script().id_claims = json!({ "roles": ["reader"] });
     let browser = world.logged_in().await;
-    provider.script().answer =
-        json!({ "refresh_token": null, "id_token": null, "expires_in": "2", "token_type": "" });
+    provider.script().answer = json!({ "refresh_token": null, "id_token": null, "expires_in": BRIEF.to_string(), "token_type": "" });
     eventually("three refreshes", async || {
         browser.fetch(&world.url("/")).await.ok().status == 200 && provider.counts().0 >= 3
     })
@@ -120,12 +122,12 @@ async fn a_failing_provider_keeps_the_login_and_invalid_grant_ends_it() {
         })
         .await;
 
-        provider.script().expires_in = 2;
+        provider.script().expires_in = BRIEF;
         provider.script().refresh_failure = None;
         eventually("recovery", async || browser.fetch(&page).await.status == 200).await;
         provider.script().refresh_failure =
             Some((refusal_status, json!({ "error": "invalid_grant" })));
-        wait(2).await;
+        wait(BRIEF).await;
         world.stops(browser.fetch(&page), "token_revoked").await;
         world.gateway.logged(&["audit", "refused the refresh token"]).await;
         assert_eq!(provider.counts().1, 0);
@@ -223,7 +225,7 @@ async fn an_open_websocket_keeps_its_login_refreshed_and_closes_when_it_ends() {
     );
     for end in ["logout", "invalid_grant", "role removed", "route changed"] {
         let (world, provider) = login_world(&settings).await;
-        provider.script().expires_in = 3;
+        provider.script().expires_in = BRIEF;
         provider.script().id_claims = json!({ "roles": ["reader"] });
         let browser = world.logged_in().await;
         let mut socket = Socket::open(
@@ -233,10 +235,9 @@ async fn an_open_websocket_keeps_its_login_refreshed_and_closes_when_it_ends() {
         )
         .await
         .unwrap();
-        eventually("refreshes", async || {
-            provider.counts().0 >= if end == "logout" { 5 } else { 1 }
-        })
-        .await;
+        for count in 1..=if end == "logout" { 5 } else { 1 } {
+            eventually("a refresh", async || provider.counts().0 >= count).await;
+        }
         assert!(socket.echoes().await);
         match end {
             "logout" => drop(browser.send("POST", &world.url("/_auth/logout")).await.ok()),

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Access, Expect, Kind, Location, Record, RedisSettings, Store, open};
-use crate::clock::{self, NEVER};
+use super::{Access, Expect, Location, Record, RecordKind, RedisSettings, Store, open};
+use crate::base::clock::{self, NEVER};
 use crate::grant::{Mark, Revocation, Revocations};
 
 #[path = "../../../tests/gateway/support/redis_server.rs"]
@@ -70,7 +70,7 @@ async fn revocations_spread_and_only_widen(one: &dyn Store, other: &dyn Store) {
     one.append(&(10..1210).map(|number| revocation(number, 5, 200)).collect::<Vec<_>>())
         .await
         .unwrap();
-    other.wait_for_news().await;
+    other.wait_for_changes().await;
     other.catch_up(&memory).await.unwrap();
     assert_eq!((memory.count(), sorted(&memory)[0]), (1202, revocation(1, 20, NEVER)));
 }
@@ -78,7 +78,7 @@ async fn revocations_spread_and_only_widen(one: &dyn Store, other: &dyn Store) {
 fn record(id: &str, owner: &str, version: &str, life: i64) -> Record {
     let expires_at = (clock::now() + life).min(NEVER);
     Record {
-        kind: Kind::Grant,
+        kind: RecordKind::Grant,
         id: id.into(),
         owner: owner.into(),
         version: version.into(),
@@ -94,25 +94,28 @@ async fn records_are_replaced_only_as_expected(one: &dyn Store, other: &dyn Stor
     assert!(put(first.clone(), Expect::Absent).await);
     assert!(!put(record("a", "acme:alice", "2", 600), Expect::Absent).await);
     assert!(!put(record("a", "acme:alice", "2", 600), Expect::Version("0")).await);
-    assert_eq!(other.get(Kind::Grant, "a").await.unwrap(), Some(first));
-    assert_eq!(other.get(Kind::KeySet, "a").await.unwrap(), None);
+    assert_eq!(other.get(RecordKind::Grant, "a").await.unwrap(), Some(first));
+    assert_eq!(other.get(RecordKind::KeySet, "a").await.unwrap(), None);
     assert!(put(record("a", "acme:alice", "2", NEVER), Expect::Version("1")).await);
     assert!(put(record("b", "acme:bob", "1", 600), Expect::Anything).await);
 
     assert!(put(record("old", "acme:alice", "1", -5), Expect::Anything).await);
-    assert_eq!(other.get(Kind::Grant, "old").await.unwrap(), None);
+    assert_eq!(other.get(RecordKind::Grant, "old").await.unwrap(), None);
     assert!(!put(record("old", "acme:alice", "2", 600), Expect::Version("1")).await);
-    let listed = async |owner| other.list(Kind::Grant, owner).await.unwrap().len();
+    let listed = async |owner| other.list(RecordKind::Grant, owner).await.unwrap().len();
     assert_eq!(
         (listed(Some("acme:alice")).await, listed(Some("acme")).await, listed(None).await),
         (1, 0, 2)
     );
-    assert_eq!(other.count(Kind::Grant, "acme:alice").await.unwrap(), 1);
+    assert_eq!(other.count(RecordKind::Grant, "acme:alice").await.unwrap(), 1);
 
-    assert!(other.delete(Kind::Grant, "a").await.unwrap());
-    assert!(!other.delete(Kind::Grant, "a").await.unwrap());
+    assert!(other.delete(RecordKind::Grant, "a").await.unwrap());
+    assert!(!other.delete(RecordKind::Grant, "a").await.unwrap());
     assert!(!put(record("a", "acme:alice", "3", 600), Expect::Version("2")).await);
-    assert_eq!((listed(None).await, other.count(Kind::Grant, "acme:alice").await.unwrap()), (1, 0));
+    assert_eq!(
+        (listed(None).await, other.count(RecordKind::Grant, "acme:alice").await.unwrap()),
+        (1, 0)
+    );
 }
 
 async fn one_of_many_writers_wins(one: &dyn Store, other: &dyn Store) {

@@ -5,21 +5,22 @@ mod contract;
 mod redis;
 mod sqlite;
 
+pub use self::redis::RedisSettings;
+
 use std::fmt::{self, Display};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
-pub use self::redis::RedisSettings;
-
 use super::{Revocation, Revocations};
-use crate::clock::UnixTime;
+use crate::base::clock::UnixTime;
 use crate::refusal::{Code, Refusal};
 
 /// Stored data with a higher number is refused untouched.
 pub const FORMAT_VERSION: i64 = 1;
 
+/// What SQLite and Redis both offer: a log of revocations, and records with versions.
 #[async_trait]
 pub trait Store: Send + Sync {
     /// Whether a gateway has made the store.
@@ -35,27 +36,29 @@ pub trait Store: Send + Sync {
     /// Applies all that was appended, by any process, since the last call.
     async fn catch_up(&self, memory: &Arc<Revocations>) -> Result<(), StoreError>;
     /// Returns when `catch_up` may find something, and in any case within a second.
-    async fn wait_for_news(&self);
+    async fn wait_for_changes(&self);
 
     /// A record that has run out counts as absent, here and below.
-    async fn get(&self, kind: Kind, id: &str) -> Result<Option<Record>, StoreError>;
+    async fn get(&self, kind: RecordKind, id: &str) -> Result<Option<Record>, StoreError>;
     /// Whether the stored record was as expected, and so was replaced.
     async fn put(&self, record: Record, expect: Expect<'_>) -> Result<bool, StoreError>;
-    async fn delete(&self, kind: Kind, id: &str) -> Result<bool, StoreError>;
-    async fn list(&self, kind: Kind, owner: Option<&str>) -> Result<Vec<Record>, StoreError>;
+    async fn delete(&self, kind: RecordKind, id: &str) -> Result<bool, StoreError>;
+    async fn list(&self, kind: RecordKind, owner: Option<&str>) -> Result<Vec<Record>, StoreError>;
 
-    async fn count(&self, kind: Kind, owner: &str) -> Result<usize, StoreError>;
+    async fn count(&self, kind: RecordKind, owner: &str) -> Result<usize, StoreError>;
 
     /// Frees the room of revocations and records that ran out before `now`.
     async fn sweep(&self, now: UnixTime) -> Result<(), StoreError>;
 }
 
+/// Which store is used, and where it is.
 #[derive(Clone, PartialEq)]
 pub enum Location {
     Sqlite(PathBuf),
     Redis(Box<RedisSettings>),
 }
 
+/// What a process may do to the store that it opens.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
     /// A gateway's. It makes the store if there is none, and writes back what the store loses.
@@ -66,9 +69,10 @@ pub enum Access {
     ReadOnly,
 }
 
+/// One encrypted value in the store.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Record {
-    pub kind: Kind,
+    pub kind: RecordKind,
     pub id: String,
     /// The user that it is listed under, or empty.
     pub owner: String,
@@ -78,13 +82,15 @@ pub struct Record {
     pub sealed: Vec<u8>,
 }
 
+/// What a record holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum RecordKind {
     Grant,
     KeySet,
     SigningKeys,
 }
 
+/// What must be in the store for a write to go ahead.
 #[derive(Clone, Copy, Debug)]
 pub enum Expect<'a> {
     Anything,
@@ -92,6 +98,7 @@ pub enum Expect<'a> {
     Version(&'a str),
 }
 
+/// Why the store could not be read or written.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct StoreError(String);
@@ -139,7 +146,7 @@ impl Display for Location {
     }
 }
 
-impl Kind {
+impl RecordKind {
     /// Part of the stored format.
     pub fn name(self) -> &'static str {
         match self {

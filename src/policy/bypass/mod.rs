@@ -4,7 +4,7 @@
 //! Routes are compared by the paths that their backend sees. Each finding is a request that was put
 //! to the real route table, so none is reported that could not be sent.
 
-mod cohort;
+mod class;
 mod laxity;
 mod paths;
 
@@ -12,11 +12,11 @@ use std::collections::BTreeMap;
 
 use http::Method;
 
-use self::cohort::Cohorts;
+use self::class::RouteClasses;
 use self::laxity::Laxity;
 use self::paths::{BackendPath, PathIndex};
 use super::{Allow, Route, RouteTable};
-use crate::limits;
+use crate::base::limits;
 
 /// Those that are tried for a route that lists none. The last stands for all further ones.
 const USUAL_METHODS: [&str; 7] = ["GET", "PUT", "POST", "PATCH", "DELETE", "OPTIONS", "PROPFIND"];
@@ -52,7 +52,7 @@ pub enum Way {
     Prefix,
 }
 
-/// The outcome of the search.
+/// The bypasses that a search of the routes found.
 #[derive(Default)]
 pub struct Bypasses<'a> {
     /// At most one of each way for each guard. Mending those shows any others.
@@ -112,7 +112,7 @@ impl<'a> Bypasses<'a> {
 
 impl<'a> Search<'a> {
     fn among(&mut self, peers: &[Destination<'a>]) {
-        let mut index = PathIndex::<Cohorts<'a>>::default();
+        let mut index = PathIndex::<RouteClasses<'a>>::default();
         for peer in peers {
             index.entry(BackendPath::of(peer)).add(*peer);
         }
@@ -131,12 +131,14 @@ impl<'a> Search<'a> {
     fn search_round(
         &mut self,
         guard: &Destination<'a>,
-        index: &PathIndex<Cohorts<'a>>,
+        index: &PathIndex<RouteClasses<'a>>,
         found: &mut Vec<Bypass<'a>>,
     ) -> Option<()> {
-        for cohort in index.no_more_specific_than(BackendPath::of(guard)).flat_map(Cohorts::iter) {
+        for class in
+            index.no_more_specific_than(BackendPath::of(guard)).flat_map(RouteClasses::iter)
+        {
             self.comparisons_left = self.comparisons_left.checked_sub(1)?;
-            for lax in cohort.suspects(guard, &self.usual_methods) {
+            for lax in class.candidates(guard, &self.usual_methods) {
                 self.comparisons_left = self.comparisons_left.checked_sub(1)?;
                 if lax.route.index != guard.route.index {
                     self.compare(guard, lax, found);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use cedar_policy::pst::{BinaryOp, Clause, Expr, Literal};
 
 use super::expression::{children, children_mut, member_chain};
-use crate::encoding::random_id;
+use crate::base::encoding::random_id;
 
 const COMPARISONS: [BinaryOp; 5] = [
     BinaryOp::Eq,

@@ -3,9 +3,9 @@
 //! it, and all of that work runs on a stack that is large enough.
 
 use super::source::code_bytes;
-use crate::diagnostic::Diagnostic;
-use crate::limits;
-use crate::text_file::TextFile;
+use crate::base::limits;
+use crate::files::diagnostic::Diagnostic;
+use crate::files::text_file::TextFile;
 
 /// Several times what Cedar was measured to take. Only the pages that are touched cost memory.
 const STACK_PER_LEVEL: usize = if cfg!(debug_assertions) { 128 << 10 } else { 32 << 10 };
@@ -21,7 +21,7 @@ pub struct Depth(usize);
 #[derive(Default)]
 struct Level {
     /// `||`, `&&`, `if`, `when` and `unless`, each of which puts all that it joins one deeper.
-    joints: usize,
+    connectives: usize,
     /// The other operators in the current term, and the deepest brackets in it.
     operators: usize,
     brackets: usize,
@@ -104,7 +104,7 @@ impl Depth {
 impl Level {
     fn join(&mut self) {
         self.next_term();
-        self.joints += 1;
+        self.connectives += 1;
     }
 
     fn next_term(&mut self) {
@@ -130,7 +130,7 @@ impl Level {
 
     fn depth(&self) -> usize {
         let terms = self.deepest_term.max(self.operators + self.brackets);
-        self.deepest_item.max(self.joints + terms)
+        self.deepest_item.max(self.connectives + terms)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::error::Error;
+use std::net::IpAddr;
 use std::sync::LazyLock;
 
 use cedar_policy::{
@@ -12,28 +13,42 @@ use foldhash::HashSet;
 use http::Method;
 use percent_encoding::percent_decode_str;
 
-use super::Vocabulary;
+use super::SchemaNames;
 use super::group::PolicyGroup;
 use super::reads::Read;
-use crate::encoding::{Digest, sha256_of_parts};
-use crate::policy::Question;
+use crate::base::encoding::{Digest, sha256_of_parts};
+use crate::policy::pattern::Pattern;
 use crate::tenant::Profile;
 use crate::token::texts;
 
 /// What the settings and the policies name. Nothing else about a caller can change a decision.
-pub struct Names {
+pub struct KnownNames {
     parameters: BTreeSet<String>,
     attributes: BTreeSet<String>,
     roles: HashSet<String>,
     groups: HashSet<String>,
 }
 
+/// All that policies can see of a request, beside its caller.
+#[derive(Clone, Copy)]
+pub struct PolicyInput<'a> {
+    pub route_name: &'a str,
+    pub route_index: usize,
+    pub pattern: &'a Pattern,
+    pub method: &'a Method,
+    pub host: &'a str,
+    pub path: &'a str,
+    pub ip: IpAddr,
+}
+
+/// A caller as Cedar entities.
 pub struct Principal {
     pub uid: EntityUid,
     pub entities: Entities,
 }
 
-pub enum Kind {
+/// The entity types of the gateway's Cedar schema.
+pub enum EntityKind {
     User,
     Tenant,
     Role,
@@ -42,11 +57,12 @@ pub enum Kind {
     Route,
 }
 
+/// Any error from Cedar while entities or a request are built.
 pub type Failure = Box<dyn Error + Send + Sync>;
 
-impl Names {
+impl KnownNames {
     pub fn new<'a>(
-        vocabulary: &Vocabulary,
+        schema_names: &SchemaNames,
         groups: impl Iterator<Item = &'a PolicyGroup> + Clone,
     ) -> Self {
         let mentions =
@@ -55,12 +71,12 @@ impl Names {
             mentions.clone().filter(|(kind, _)| kind == wanted).map(|(_, id)| id.clone()).collect()
         };
         let attributes = if groups.clone().any(|group| group.reads.all_attributes) {
-            vocabulary.attributes.clone()
+            schema_names.attributes.clone()
         } else {
             groups.flat_map(|group| group.reads.attributes.iter().cloned()).collect()
         };
         Self {
-            parameters: vocabulary.parameters.clone(),
+            parameters: schema_names.parameters.clone(),
             attributes,
             roles: of_kind("Role"),
             groups: of_kind("Group"),
@@ -73,7 +89,7 @@ impl Names {
     }
 
     /// Callers with the same digest get the same answer from every policy that is not personal.
-    pub fn likeness(&self, caller: &Profile) -> Digest {
+    pub fn equivalence_key(&self, caller: &Profile) -> Digest {
         let single = [
             caller.tenant.name.as_str(),
             caller.client.as_deref().unwrap_or_default(),
@@ -104,12 +120,13 @@ impl Names {
 
     pub fn principal(&self, caller: &Profile) -> Result<Principal, Failure> {
         let tenant = &caller.tenant;
-        let tenants = [&tenant.name, &tenant.settings.name].map(|name| uid(Kind::Tenant, name));
-        let roles = self.roles_of(caller).map(|role| uid(Kind::Role, role));
+        let tenants =
+            [&tenant.name, &tenant.settings.name].map(|name| uid(EntityKind::Tenant, name));
+        let roles = self.roles_of(caller).map(|role| uid(EntityKind::Role, role));
         let parents = tenants
             .into_iter()
             .chain(roles)
-            .chain(self.groups_of(caller).map(|group| uid(Kind::Group, group)))
+            .chain(self.groups_of(caller).map(|group| uid(EntityKind::Group, group)))
             .collect();
         let attributes = self.attributes.iter().map(|name| {
             let value = caller.attribute(name).unwrap_or_default();
@@ -125,7 +142,7 @@ impl Names {
             ("attributes", Expression::new_record(attributes)?),
         ];
         let members = members.into_iter().map(|(name, value)| (name.to_owned(), value)).collect();
-        let uid = uid(Kind::User, &caller.qualified_name());
+        let uid = uid(EntityKind::User, &caller.qualified_name());
         let entities =
             Entities::from_entities([Entity::new(uid.clone(), members, parents)?], None)?;
         Ok(Principal { uid, entities })
@@ -135,7 +152,7 @@ impl Names {
     pub fn context<'a>(
         &self,
         reads: impl Iterator<Item = &'a Read>,
-        question: Question<'_, '_>,
+        input: PolicyInput<'_>,
     ) -> Result<Context, Failure> {
         let (mut members, mut parameters) = (Vec::new(), BTreeSet::new());
         for read in reads {
@@ -143,19 +160,18 @@ impl Names {
                 // Decoded, so that `%40` is no way around a policy on `@`.
                 Read::Path => members.push((
                     "path".to_owned(),
-                    string(percent_decode_str(question.path).decode_utf8_lossy()),
+                    string(percent_decode_str(input.path).decode_utf8_lossy()),
                 )),
-                Read::Host => members.push(("host".to_owned(), string(question.host))),
+                Read::Host => members.push(("host".to_owned(), string(input.host))),
                 Read::Ip => {
-                    members.push(("ip".to_owned(), Expression::new_ip(question.ip.to_string())))
+                    members.push(("ip".to_owned(), Expression::new_ip(input.ip.to_string())))
                 }
                 Read::Parameter(name) => parameters.extend([name]),
                 Read::AllParameters => parameters.extend(&self.parameters),
             }
         }
-        let with_value = |name: &String| {
-            (name.clone(), string(question.route.pattern.parameter(name, question.path)))
-        };
+        let with_value =
+            |name: &String| (name.clone(), string(input.pattern.parameter(name, input.path)));
         members.push((
             "params".to_owned(),
             Expression::new_record(parameters.into_iter().map(with_value))?,
@@ -166,11 +182,11 @@ impl Names {
 
 /// HEAD shows what GET would, so it needs no policies of its own and escapes none of GET's.
 pub fn action(method: &Method) -> EntityUid {
-    uid(Kind::Action, if method == Method::HEAD { "GET" } else { method.as_str() })
+    uid(EntityKind::Action, if method == Method::HEAD { "GET" } else { method.as_str() })
 }
 
 #[expect(clippy::expect_used, reason = "the names are constants")]
-pub fn uid(kind: Kind, id: &str) -> EntityUid {
+pub fn uid(kind: EntityKind, id: &str) -> EntityUid {
     static TYPES: LazyLock<[EntityTypeName; 6]> = LazyLock::new(|| {
         ["User", "Tenant", "Role", "Group", "Action", "Route"]
             .map(|name| name.parse().expect("a valid name"))

@@ -7,13 +7,13 @@ use cedar_policy::{
 
 use super::depth::Depth;
 use super::reads::{Dependencies, Reads};
-use crate::diagnostic::Place;
+use crate::files::diagnostic::Place;
 
 /// A set of policies, with what is known about each.
 #[derive(Default)]
 pub struct PolicyGroup {
     /// A policy's id in `set` is its index here.
-    pub policies: Vec<Loaded>,
+    pub policies: Vec<LoadedPolicy>,
     pub reads: Reads,
     pub has_forbid: bool,
     pub names_routes: bool,
@@ -25,7 +25,7 @@ pub struct PolicyGroup {
 }
 
 /// What the gateway knows about one policy.
-pub struct Loaded {
+pub struct LoadedPolicy {
     pub place: Place,
     /// The entities that it names, each as its type and its id.
     pub mentions: Vec<(String, String)>,
@@ -44,12 +44,17 @@ pub struct Actions {
 
 /// A policy that could not be evaluated.
 pub struct Failed<'a> {
-    pub policy: Option<&'a Loaded>,
+    pub policy: Option<&'a LoadedPolicy>,
     pub cause: String,
 }
 
 impl PolicyGroup {
-    pub fn add(&mut self, policy: &Policy, loaded: Loaded, depth: Depth) -> Result<(), String> {
+    pub fn add(
+        &mut self,
+        policy: &Policy,
+        loaded: LoadedPolicy,
+        depth: Depth,
+    ) -> Result<(), String> {
         let id = PolicyId::new(self.policies.len().to_string());
         self.depth = self.depth.max(depth);
         self.set.add(policy.new_id(id)).map_err(|error| error.to_string())?;
@@ -71,7 +76,7 @@ impl PolicyGroup {
         &self,
         request: &Request,
         entities: &Entities,
-    ) -> Result<Vec<&Loaded>, Failed<'_>> {
+    ) -> Result<Vec<&LoadedPolicy>, Failed<'_>> {
         if self.policies.is_empty() {
             return Ok(Vec::new());
         }
@@ -91,7 +96,7 @@ impl PolicyGroup {
         })
     }
 
-    fn policy(&self, id: &PolicyId) -> Option<&Loaded> {
+    fn policy(&self, id: &PolicyId) -> Option<&LoadedPolicy> {
         self.policies.get(id.to_string().parse::<usize>().ok()?)
     }
 }

@@ -11,41 +11,41 @@ use cedar_policy::{
 
 use super::absent::keep_absent_values_apart;
 use super::depth::Depth;
-use super::entities::Names;
-use super::group::{Actions, Loaded, PolicyGroup};
+use super::entities::KnownNames;
+use super::group::{Actions, LoadedPolicy, PolicyGroup};
 use super::reads::{Dependencies, Read};
-use super::slice::Common;
+use super::slice::SharedPolicies;
 use super::source::policy_places;
-use super::{Slice, Vocabulary};
-use crate::diagnostic::{Diagnostic, Place};
-use crate::text_file::TextFile;
+use super::{PolicySlice, SchemaNames};
+use crate::files::diagnostic::{Diagnostic, Place};
+use crate::files::text_file::TextFile;
 
 /// All policies, sorted by the route that they are for.
 pub struct Policies {
     by_route: HashMap<String, Arc<PolicyGroup>>,
-    common: Arc<Common>,
+    common: Arc<SharedPolicies>,
     pub warnings: Vec<Diagnostic>,
 }
 
 /// The policies of the files that have been read so far.
 struct Loader<'a> {
-    vocabulary: &'a Vocabulary,
+    schema_names: &'a SchemaNames,
     by_route: HashMap<String, PolicyGroup>,
     for_all_routes: PolicyGroup,
     warnings: Vec<Diagnostic>,
 }
 
 impl Policies {
-    pub fn load(files: &[TextFile], vocabulary: &Vocabulary) -> Result<Self, Diagnostic> {
+    pub fn load(files: &[TextFile], schema_names: &SchemaNames) -> Result<Self, Diagnostic> {
         let mut loader = Loader {
-            vocabulary,
+            schema_names,
             by_route: HashMap::new(),
             for_all_routes: PolicyGroup::default(),
             warnings: Vec::new(),
         };
         if let Some(first) = files.first() {
             let schema =
-                vocabulary.schema().map_err(|cause| Place::file(&first.path).fault(cause))?;
+                schema_names.schema().map_err(|cause| Place::file(&first.path).fault(cause))?;
             let validator = Validator::new(schema);
             for file in files {
                 let depths = Depth::of_each(file)?;
@@ -54,17 +54,17 @@ impl Policies {
             }
         }
         let Loader { by_route, for_all_routes, warnings, .. } = loader;
-        let names = Names::new(vocabulary, by_route.values().chain([&for_all_routes]));
+        let names = KnownNames::new(schema_names, by_route.values().chain([&for_all_routes]));
         Ok(Self {
             by_route: by_route.into_iter().map(|(route, group)| (route, Arc::new(group))).collect(),
-            common: Arc::new(Common::new(names, for_all_routes)),
+            common: Arc::new(SharedPolicies::new(names, for_all_routes)),
             warnings,
         })
     }
 
     /// The policies that can apply to one route. Cedar's time grows with the number it is given.
-    pub fn slice(&self, route: &str) -> Slice {
-        Slice::new(
+    pub fn slice(&self, route: &str) -> PolicySlice {
+        PolicySlice::new(
             route,
             self.by_route.get(route).cloned().unwrap_or_default(),
             self.common.clone(),
@@ -81,7 +81,7 @@ impl Policies {
         are_kept.then(|| self.common.names.attribute_count())
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Loaded> {
+    pub fn iter(&self) -> impl Iterator<Item = &LoadedPolicy> {
         self.groups().flat_map(|group| &group.policies)
     }
 
@@ -130,18 +130,18 @@ impl Loader<'_> {
         };
         let name = |uid: &EntityUid| (uid.type_name().to_string(), uid.id().unescaped().to_owned());
         let mentions: Vec<_> = policy.entity_literals().iter().map(name).collect();
-        check_mentions(&mentions, place, self.vocabulary)?;
+        check_mentions(&mentions, place, self.schema_names)?;
 
         let tree = policy.to_pst().map_err(|error| unusable(&error))?;
         let mut clauses = tree.body().clauses().clone();
-        let loaded = Loaded {
+        let loaded = LoadedPolicy {
             place: place.clone(),
             mentions,
             effect: policy.effect(),
             actions: Actions::of(policy),
             is_unconditional: policy.principal_constraint() == PrincipalConstraint::Any
                 && clauses.is_empty(),
-            dependencies: Dependencies::of(policy, &clauses, self.vocabulary),
+            dependencies: Dependencies::of(policy, &clauses, self.schema_names),
         };
         let rewritten =
             keep_absent_values_apart(&mut clauses).then(|| with_clauses(&tree, clauses));
@@ -171,20 +171,20 @@ fn with_clauses(policy: &pst::Policy, clauses: Vec<pst::Clause>) -> Result<Polic
 fn check_mentions(
     mentions: &[(String, String)],
     place: &Place,
-    vocabulary: &Vocabulary,
+    schema_names: &SchemaNames,
 ) -> Result<(), Diagnostic> {
     for (_, route) in mentions.iter().filter(|(kind, _)| kind == "Route") {
-        if vocabulary.other_routes.contains(route) {
+        if schema_names.other_routes.contains(route) {
             return Err(place
                 .fault(format!(
                     "the route `{route}` does not consult policies, so this one would never apply"
                 ))
                 .help("set the route's `allow` to \"policy\""));
         }
-        if !vocabulary.policy_routes.contains(route) {
+        if !schema_names.policy_routes.contains(route) {
             return Err(place
                 .fault(format!("there is no route `{route}`"))
-                .suggest(route, &vocabulary.policy_routes));
+                .suggest(route, &schema_names.policy_routes));
         }
     }
     let names_action =

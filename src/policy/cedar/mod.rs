@@ -11,6 +11,7 @@ mod schema;
 mod slice;
 mod source;
 
+pub use entities::PolicyInput;
 pub use load::Policies;
-pub use schema::Vocabulary;
-pub use slice::{Remembered, Slice};
+pub use schema::SchemaNames;
+pub use slice::{PolicyMemo, PolicySlice};

@@ -6,9 +6,9 @@ use std::collections::BTreeSet;
 use cedar_policy::pst::{BinaryOp, Clause, Expr, Literal, UnaryOp, Var};
 use cedar_policy::{Policy, PrincipalConstraint};
 
-use super::Vocabulary;
+use super::SchemaNames;
 use super::expression::{children, literals, member_chain};
-use crate::tenant::{Doubt, Fact, Profile};
+use crate::tenant::{Fact, Profile, UnknownKind};
 
 /// What some policies need in order to be evaluated.
 #[derive(Clone, Default)]
@@ -35,12 +35,12 @@ pub enum Read {
 #[derive(Default)]
 pub struct Dependencies {
     pub reads: Reads,
-    facts: Vec<(Fact, Influence)>,
+    facts: Vec<(Fact, Polarity)>,
 }
 
 /// What learning of a further group, role or value can do to an expression.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Influence {
+pub enum Polarity {
     MakesTrue,
     MakesFalse,
     Either,
@@ -61,7 +61,7 @@ impl Reads {
 }
 
 impl Dependencies {
-    pub fn of(policy: &Policy, clauses: &[Clause], vocabulary: &Vocabulary) -> Self {
+    pub fn of(policy: &Policy, clauses: &[Clause], schema_names: &SchemaNames) -> Self {
         let mut found = Self::default();
         found.reads.is_personal =
             policy.entity_literals().iter().any(|uid| uid.type_name().basename() == "User");
@@ -71,16 +71,16 @@ impl Dependencies {
             found.note_membership(
                 parent.type_name().basename(),
                 parent.id().unescaped(),
-                Influence::MakesTrue,
+                Polarity::MakesTrue,
             );
         }
         for clause in clauses {
             match clause {
                 Clause::When(condition) => {
-                    found.collect(condition, Influence::MakesTrue, vocabulary)
+                    found.collect(condition, Polarity::MakesTrue, schema_names)
                 }
                 Clause::Unless(condition) => {
-                    found.collect(condition, Influence::MakesFalse, vocabulary)
+                    found.collect(condition, Polarity::MakesFalse, schema_names)
                 }
             }
         }
@@ -88,32 +88,37 @@ impl Dependencies {
     }
 
     /// Whether what is not known of the caller could have this influence on the policy.
-    pub fn could_be_swayed(&self, caller: &Profile, towards: Influence, doubt: Doubt) -> bool {
-        let could_sway = |(fact, influence): &(Fact, Influence)| {
-            influence.includes(towards) && caller.leaves_open(fact, doubt)
+    pub fn may_depend_on_unknown(
+        &self,
+        caller: &Profile,
+        towards: Polarity,
+        kind: UnknownKind,
+    ) -> bool {
+        let is_open = |(fact, polarity): &(Fact, Polarity)| {
+            polarity.includes(towards) && caller.leaves_open(fact, kind)
         };
-        self.facts.iter().any(could_sway)
+        self.facts.iter().any(is_open)
     }
 
-    fn collect(&mut self, expression: &Expr, influence: Influence, vocabulary: &Vocabulary) {
+    fn collect(&mut self, expression: &Expr, polarity: Polarity, schema_names: &SchemaNames) {
         use BinaryOp::{And, Contains, ContainsAll, ContainsAny, In, Or};
         if let Some(chain) = member_chain(expression) {
-            return self.note(&chain, None, influence, vocabulary);
+            return self.note(&chain, None, polarity, schema_names);
         }
         match expression {
-            Expr::Literal(literal) => self.note_entity(literal, Influence::Either),
+            Expr::Literal(literal) => self.note_entity(literal, Polarity::Either),
             Expr::UnaryOp { op: UnaryOp::Not, expr } => {
-                self.collect(expr, influence.reversed(), vocabulary)
+                self.collect(expr, polarity.reversed(), schema_names)
             }
             Expr::BinaryOp { op: And | Or, left, right } => {
-                self.collect(left, influence, vocabulary);
-                self.collect(right, influence, vocabulary);
+                self.collect(left, polarity, schema_names);
+                self.collect(right, polarity, schema_names);
             }
             Expr::BinaryOp { op: In, left, right }
                 if is_principal(left) && literals(right).is_some() =>
             {
                 for entity in literals(right).unwrap_or_default() {
-                    self.note_entity(entity, influence);
+                    self.note_entity(entity, polarity);
                 }
             }
             Expr::BinaryOp {
@@ -124,25 +129,25 @@ impl Dependencies {
             | Expr::BinaryOp { op: ContainsAny, left: wanted, right: set }
                 if is_callers_set(set) =>
             {
-                self.note_search(set, wanted, influence, vocabulary);
+                self.note_search(set, wanted, polarity, schema_names);
             }
             Expr::HasAttr { expr, attrs } if member_chain(expr).is_some() => {
                 let mut chain = member_chain(expr).unwrap_or_default();
                 // Each step must be there for the next to be asked about.
                 for name in attrs {
                     chain.push(name);
-                    self.note(&chain, None, Influence::Either, vocabulary);
+                    self.note(&chain, None, Polarity::Either, schema_names);
                 }
             }
-            other => self.collect_children(other, vocabulary),
+            other => self.collect_children(other, schema_names),
         }
     }
 
-    fn collect_children(&mut self, expression: &Expr, vocabulary: &Vocabulary) {
+    fn collect_children(&mut self, expression: &Expr, schema_names: &SchemaNames) {
         use BinaryOp::{Contains, Eq, In, NotEq};
         let Some(children) = children(expression) else {
-            self.note(&["context"], None, Influence::Either, vocabulary);
-            return self.note(&["principal"], None, Influence::Either, vocabulary);
+            self.note(&["context"], None, Polarity::Either, schema_names);
+            return self.note(&["principal"], None, Polarity::Either, schema_names);
         };
         // These look at who the principal is, and hand nothing of it on.
         let only_identifies = matches!(
@@ -153,7 +158,7 @@ impl Dependencies {
             if only_identifies && is_principal(child) {
                 self.reads.is_personal = true;
             } else {
-                self.collect(child, Influence::Either, vocabulary);
+                self.collect(child, Polarity::Either, schema_names);
             }
         }
     }
@@ -163,13 +168,13 @@ impl Dependencies {
         &mut self,
         set: &Expr,
         wanted: &Expr,
-        influence: Influence,
-        vocabulary: &Vocabulary,
+        polarity: Polarity,
+        schema_names: &SchemaNames,
     ) {
         let chain = member_chain(set).unwrap_or_default();
         let Some(values) = literals(wanted) else {
-            self.note(&chain, None, influence, vocabulary);
-            return self.collect(wanted, Influence::Either, vocabulary);
+            self.note(&chain, None, polarity, schema_names);
+            return self.collect(wanted, Polarity::Either, schema_names);
         };
         // The set must be there to evaluate, even if nothing is looked for in it.
         if let ["principal", "attributes", name] = chain[..] {
@@ -177,7 +182,7 @@ impl Dependencies {
         }
         for value in values {
             let text = if let Literal::String(text) = value { Some(text.as_str()) } else { None };
-            self.note(&chain, text, influence, vocabulary);
+            self.note(&chain, text, polarity, schema_names);
         }
     }
 
@@ -185,58 +190,58 @@ impl Dependencies {
         &mut self,
         chain: &[&str],
         wanted: Option<&str>,
-        influence: Influence,
-        vocabulary: &Vocabulary,
+        polarity: Polarity,
+        schema_names: &SchemaNames,
     ) {
         let (reads, wanted) = (&mut self.reads, wanted.map(String::from));
         match *chain {
             ["context", "path"] => reads.context.extend([Read::Path]),
             ["context", "host"] => reads.context.extend([Read::Host]),
             ["context", "ip"] => reads.context.extend([Read::Ip]),
-            ["context", "params", name] if vocabulary.parameters.contains(name) => {
+            ["context", "params", name] if schema_names.parameters.contains(name) => {
                 reads.context.insert(Read::Parameter(name.to_owned()));
             }
             ["context", "params"] => reads.context.extend([Read::AllParameters]),
             ["context"] => {
                 reads.context.extend([Read::Path, Read::Host, Read::Ip, Read::AllParameters])
             }
-            ["principal", "client"] => self.facts.push((Fact::Client, Influence::Either)),
-            ["principal", "email_verified"] => self.facts.push((Fact::EmailVerified, influence)),
-            ["principal", "scopes"] => self.facts.push((Fact::Scope(wanted), influence)),
+            ["principal", "client"] => self.facts.push((Fact::Client, Polarity::Either)),
+            ["principal", "email_verified"] => self.facts.push((Fact::EmailVerified, polarity)),
+            ["principal", "scopes"] => self.facts.push((Fact::Scope(wanted), polarity)),
             ["principal", "subject"] => reads.is_personal = true,
             ["principal", "email"] => {
                 reads.is_personal = true;
-                self.facts.push((Fact::Email, Influence::Either));
+                self.facts.push((Fact::Email, Polarity::Either));
             }
-            ["principal", "attributes", name] if vocabulary.attributes.contains(name) => {
+            ["principal", "attributes", name] if schema_names.attributes.contains(name) => {
                 reads.is_personal = true;
                 reads.attributes.insert(name.to_owned());
-                self.facts.push((Fact::Attribute(name.to_owned(), wanted), influence));
+                self.facts.push((Fact::Attribute(name.to_owned(), wanted), polarity));
             }
             ["principal"] | ["principal", "attributes"] => {
                 (reads.is_personal, reads.all_attributes) = (true, true);
-                self.facts.push((Fact::Anything, Influence::Either));
+                self.facts.push((Fact::Anything, Polarity::Either));
             }
             _ => {}
         }
     }
 
-    fn note_entity(&mut self, literal: &Literal, influence: Influence) {
+    fn note_entity(&mut self, literal: &Literal, polarity: Polarity) {
         if let Literal::EntityUID(entity) = literal {
-            self.note_membership(&entity.ty.to_string(), &entity.eid, influence);
+            self.note_membership(&entity.ty.to_string(), &entity.eid, polarity);
         }
     }
 
-    fn note_membership(&mut self, kind: &str, id: &str, influence: Influence) {
+    fn note_membership(&mut self, kind: &str, id: &str, polarity: Polarity) {
         match kind {
-            "Group" => self.facts.push((Fact::InGroup(id.to_owned()), influence)),
-            "Role" => self.facts.push((Fact::HasRole(id.to_owned()), influence)),
+            "Group" => self.facts.push((Fact::InGroup(id.to_owned()), polarity)),
+            "Role" => self.facts.push((Fact::HasRole(id.to_owned()), polarity)),
             _ => {}
         }
     }
 }
 
-impl Influence {
+impl Polarity {
     fn reversed(self) -> Self {
         match self {
             Self::MakesTrue => Self::MakesFalse,

@@ -10,7 +10,7 @@ const STANDARD_METHODS: [&str; 8] =
 
 /// The names that the settings define.
 #[derive(Default)]
-pub struct Vocabulary {
+pub struct SchemaNames {
     pub policy_routes: BTreeSet<String>,
     /// Routes whose `allow` does not consult policies.
     pub other_routes: BTreeSet<String>,
@@ -19,7 +19,7 @@ pub struct Vocabulary {
     pub attributes: BTreeSet<String>,
 }
 
-impl Vocabulary {
+impl SchemaNames {
     pub(super) fn schema(&self) -> Result<Schema, String> {
         let string = json!({ "type": "String" });
         let strings = json!({ "type": "Set", "element": string });

@@ -7,36 +7,34 @@ use cedar_policy::{Effect, EntityUid, Request};
 use http::Method;
 use quick_cache::sync::Cache;
 
-use super::entities::{self, Failure, Kind, Names, Principal};
-use super::group::{Failed, Loaded, PolicyGroup};
-use super::reads::{Influence, Read};
-use crate::encoding::{Digest, sha256_of_parts};
-use crate::limits;
-use crate::memo::Memo;
-use crate::policy::Question;
-use crate::policy::allow::groups_unresolved;
+use super::entities::{self, EntityKind, Failure, KnownNames, PolicyInput, Principal};
+use super::group::{Failed, LoadedPolicy, PolicyGroup};
+use super::reads::{Polarity, Read};
+use crate::base::encoding::{Digest, sha256_of_parts};
+use crate::base::limits;
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::tenant::{Doubt, Profile};
-use crate::trace::Trace;
+use crate::sync::memo::Memo;
+use crate::tenant::{Profile, UnknownKind};
 
 /// The policies that can apply to one route: its own, and those for every route.
-pub struct Slice {
+pub struct PolicySlice {
     resource: EntityUid,
     own: Arc<PolicyGroup>,
-    common: Arc<Common>,
+    common: Arc<SharedPolicies>,
 }
 
 /// What all slices share.
-pub struct Common {
-    pub(super) names: Names,
+pub struct SharedPolicies {
+    pub(super) names: KnownNames,
     pub(super) for_all_routes: PolicyGroup,
     /// By the request and the caller's likeness, so that a new user seldom needs an evaluation.
     verdicts: Cache<(VerdictKey, Digest), Verdict>,
 }
 
-/// Kept with a caller.
+/// The last few policy decisions for one caller.
 #[derive(Default)]
-pub struct Remembered {
+pub struct PolicyMemo {
     principal: OnceLock<Box<Principal>>,
     verdicts: Memo<VerdictKey, Verdict>,
 }
@@ -53,15 +51,15 @@ enum Verdict {
     Failed,
 }
 
-impl Common {
-    pub(super) fn new(names: Names, for_all_routes: PolicyGroup) -> Self {
+impl SharedPolicies {
+    pub(super) fn new(names: KnownNames, for_all_routes: PolicyGroup) -> Self {
         Self { names, for_all_routes, verdicts: Cache::new(limits::SHARED_DECISIONS) }
     }
 }
 
-impl Slice {
-    pub(super) fn new(route: &str, own: Arc<PolicyGroup>, common: Arc<Common>) -> Self {
-        Self { resource: entities::uid(Kind::Route, route), own, common }
+impl PolicySlice {
+    pub(super) fn new(route: &str, own: Arc<PolicyGroup>, common: Arc<SharedPolicies>) -> Self {
+        Self { resource: entities::uid(EntityKind::Route, route), own, common }
     }
 
     pub fn has_permit(&self) -> bool {
@@ -88,24 +86,24 @@ impl Slice {
         self.own.policies.is_empty() && !self.common.for_all_routes.names_routes
     }
 
-    pub(in crate::policy) fn judge(
+    pub(in crate::policy) fn decide(
         &self,
-        question: Question<'_, '_>,
+        input: PolicyInput<'_>,
         caller: &Profile,
-        remembered: &Remembered,
+        memo: &PolicyMemo,
         trace: &mut Trace,
     ) -> Result<(), Refusal> {
-        let key = (question.route.index, question.method.clone(), self.context_digest(question));
-        let verdict = remembered.verdicts.get(&key).unwrap_or_else(|| {
-            let verdict = self.shared_or_new(&key, question, caller, remembered, trace);
-            remembered.verdicts.put(key, verdict);
+        let key = (input.route_index, input.method.clone(), self.context_digest(input));
+        let verdict = memo.verdicts.get(&key).unwrap_or_else(|| {
+            let verdict = self.shared_or_new(&key, input, caller, memo, trace);
+            memo.verdicts.put(key, verdict);
             verdict
         });
         match verdict {
             Verdict::Permitted => Ok(()),
             Verdict::Forbidden => Err(Code::Forbidden.because("a policy forbids the request")),
             Verdict::NotPermitted => Err(Code::Forbidden.because("no policy permits the request")),
-            Verdict::DependsOnUnknownClaims => Err(groups_unresolved()),
+            Verdict::DependsOnUnknownClaims => Err(Refusal::groups_unresolved()),
             Verdict::Failed => Err(Code::Forbidden.because("a policy could not be evaluated")),
         }
     }
@@ -113,20 +111,21 @@ impl Slice {
     fn shared_or_new(
         &self,
         key: &VerdictKey,
-        question: Question<'_, '_>,
+        input: PolicyInput<'_>,
         caller: &Profile,
-        remembered: &Remembered,
+        memo: &PolicyMemo,
         trace: &mut Trace,
     ) -> Verdict {
         let is_personal = self.groups().any(|group| group.reads.is_personal);
         let is_shared = !is_personal && caller.is_known_whole() && !trace.is_on();
-        let shared_key = is_shared.then(|| (key.clone(), self.common.names.likeness(caller)));
+        let shared_key =
+            is_shared.then(|| (key.clone(), self.common.names.equivalence_key(caller)));
         if let Some(verdict) = shared_key.as_ref().and_then(|key| self.common.verdicts.get(key)) {
             return verdict;
         }
-        let verdict = self.evaluate(question, caller, remembered, trace).unwrap_or_else(|error| {
+        let verdict = self.evaluate(input, caller, memo, trace).unwrap_or_else(|error| {
             tracing::error!(
-                route = question.route.name,
+                route = input.route_name,
                 error = error.to_string(),
                 "policies cannot be evaluated"
             );
@@ -138,15 +137,15 @@ impl Slice {
         verdict
     }
 
-    fn context_digest(&self, question: Question<'_, '_>) -> Option<Digest> {
+    fn context_digest(&self, input: PolicyInput<'_>) -> Option<Digest> {
         if self.groups().all(|group| group.reads.context.is_empty()) {
             return None;
         }
         let value = |read: &Read| match read {
-            Read::Path | Read::AllParameters => Cow::from(question.path),
-            Read::Host => question.host.into(),
-            Read::Ip => question.ip.to_string().into(),
-            Read::Parameter(name) => question.route.pattern.parameter(name, question.path),
+            Read::Path | Read::AllParameters => Cow::from(input.path),
+            Read::Host => input.host.into(),
+            Read::Ip => input.ip.to_string().into(),
+            Read::Parameter(name) => input.pattern.parameter(name, input.path),
         };
         let values: Vec<_> = self.context_reads().map(value).collect();
         Some(sha256_of_parts(values.iter().map(|value| value.as_bytes())))
@@ -154,14 +153,14 @@ impl Slice {
 
     fn evaluate(
         &self,
-        question: Question<'_, '_>,
+        input: PolicyInput<'_>,
         caller: &Profile,
-        remembered: &Remembered,
+        memo: &PolicyMemo,
         trace: &mut Trace,
     ) -> Result<Verdict, Failure> {
         let passing = OnceLock::new();
         let keeps_entity = self.groups().any(|group| group.reads.is_worth_keeping_entities());
-        let place = if keeps_entity { &remembered.principal } else { &passing };
+        let place = if keeps_entity { &memo.principal } else { &passing };
         let principal = match place.get() {
             Some(principal) => principal,
             None => {
@@ -169,8 +168,8 @@ impl Slice {
                 place.get_or_init(|| built)
             }
         };
-        let action = entities::action(question.method);
-        let context = self.common.names.context(self.context_reads(), question)?;
+        let action = entities::action(input.method);
+        let context = self.common.names.context(self.context_reads(), input)?;
         let request = Request::new(
             principal.uid.clone(),
             action.clone(),
@@ -207,35 +206,37 @@ impl Slice {
     fn could_overturn<'a>(
         &'a self,
         verdict: Verdict,
-        deciding: &[&'a Loaded],
+        deciding: &[&'a LoadedPolicy],
         action: &EntityUid,
         caller: &Profile,
-    ) -> Option<&'a Loaded> {
+    ) -> Option<&'a LoadedPolicy> {
         if caller.is_known_whole() {
             return None;
         }
         // A name that may be an unsplit list is reason to hold back a yes, and no more than that.
-        let doubt =
-            if verdict == Verdict::Permitted { Doubt::AlsoUnsplit } else { Doubt::Unreadable };
-        let could = |policy: &Loaded, influence| {
-            policy.dependencies.could_be_swayed(caller, influence, doubt)
+        let kind = if verdict == Verdict::Permitted {
+            UnknownKind::AlsoUnsplit
+        } else {
+            UnknownKind::Unreadable
         };
-        if !deciding.is_empty()
-            && deciding.iter().all(|policy| could(policy, Influence::MakesFalse))
+        let could = |policy: &LoadedPolicy, polarity| {
+            policy.dependencies.may_depend_on_unknown(caller, polarity, kind)
+        };
+        if !deciding.is_empty() && deciding.iter().all(|policy| could(policy, Polarity::MakesFalse))
         {
             return deciding.first().copied();
         }
-        let matters = |policy: &Loaded| match verdict {
+        let matters = |policy: &LoadedPolicy| match verdict {
             Verdict::Permitted => policy.effect == Effect::Forbid,
             Verdict::Forbidden => false,
             _ => true,
         };
         self.policies().find(|policy| {
-            matters(policy) && policy.actions.contain(action) && could(policy, Influence::MakesTrue)
+            matters(policy) && policy.actions.contain(action) && could(policy, Polarity::MakesTrue)
         })
     }
 
-    fn note(&self, verdict: Verdict, deciding: &[&Loaded], trace: &mut Trace) {
+    fn note(&self, verdict: Verdict, deciding: &[&LoadedPolicy], trace: &mut Trace) {
         for policy in deciding {
             let verb = if verdict == Verdict::Permitted { "permitted" } else { "forbidden" };
             trace.note("policy", || format!("{verb} by {}", policy.place));
@@ -254,7 +255,7 @@ impl Slice {
         [&*self.own, &self.common.for_all_routes].into_iter()
     }
 
-    fn policies(&self) -> impl Iterator<Item = &Loaded> {
+    fn policies(&self) -> impl Iterator<Item = &LoadedPolicy> {
         self.groups().flat_map(|group| &group.policies)
     }
 

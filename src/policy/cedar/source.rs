@@ -1,7 +1,7 @@
 //! A policy file's text, for what Cedar's parser does not tell.
 
-use crate::diagnostic::Place;
-use crate::text_file::TextFile;
+use crate::files::diagnostic::Place;
+use crate::files::text_file::TextFile;
 
 /// Where each of the file's policies starts.
 pub fn policy_places(file: &TextFile) -> Vec<Place> {

@@ -4,18 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use axum::extract::{FromRequestParts, Path};
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use serde_json::json;
 
-use super::caller::{deletion, listing};
-use super::{Answer, Problem, Response, State, no_such_endpoint, private_json};
-use crate::clock;
-use crate::gate::bearer_token;
+use super::documents::{deletion, listing};
+use super::{Answer, Problem, State, no_such_endpoint, private_json};
+use crate::base::clock;
 use crate::grant::Audit;
 use crate::refusal::Code;
-use crate::server::shared::Shared;
+use crate::refusal::bearer::bearer_token;
+use crate::server::state::Shared;
 
 /// The user that a request with the admin token is about.
 pub struct ManagedUser {
@@ -55,7 +55,7 @@ pub async fn readiness(shared: State) -> Answer {
     if shared.stopping.load(Ordering::Relaxed) {
         return Err(Code::Overloaded.because("the gateway is shutting down").into());
     }
-    let revocations = &shared.ledger.revocations;
+    let revocations = &shared.registry.revocations;
     if !revocations.are_current(clock::now()) || revocations.are_catching_up() {
         return Err(Code::StoreUnavailable.because("the revocations are not current").into());
     }
@@ -63,18 +63,18 @@ pub async fn readiness(shared: State) -> Answer {
 }
 
 pub async fn metrics(shared: State) -> Response {
-    let text = crate::server::metrics::render(shared.0).unwrap_or_default();
+    let text = shared.scrape().render().unwrap_or_default();
     ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
         .into_response()
 }
 
 pub async fn list_grants(shared: State, user: ManagedUser) -> Answer {
-    let grants = shared.ledger.grants_of_user(&user.tenant, &user.subject).await?;
+    let grants = shared.registry.grants_of_user(&user.tenant, &user.subject).await?;
     Ok(listing(&user.tenant, &user.subject, &grants))
 }
 
 pub async fn delete_grants(shared: State, ManagedUser { tenant, subject }: ManagedUser) -> Answer {
     let audit = Audit { who: "admin", why: "deleted on the admin listener" };
-    let deleted = shared.ledger.revoke_user(&tenant, &subject, audit).await?;
+    let deleted = shared.registry.revoke_user(&tenant, &subject, audit).await?;
     Ok(private_json(deletion(&tenant, &subject, deleted)))
 }

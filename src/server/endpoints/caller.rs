@@ -3,19 +3,23 @@
 use std::sync::Arc;
 
 use axum::extract::FromRequestParts;
+use axum::response::Response;
 use http::Uri;
 use http::request::Parts;
-use serde_json::{Map, Value, json};
+use serde_json::{Map, json};
 
+use super::documents::{deletion, listing};
 use super::form::Form;
-use super::{Answer, Problem, Response, State, Visit, login, no_such_endpoint, private_json};
-use crate::clock;
+use super::{Answer, Problem, RequestInfo, State, login, no_such_endpoint, private_json};
+use crate::base::clock;
 use crate::gate::{self, Caller};
-use crate::grant::{Audit, Grant};
+use crate::grant::Audit;
+use crate::refusal::bearer::lacks_bearer_token;
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::server::shared::Shared;
+use crate::server::answer::pages;
+use crate::server::state::Shared;
 use crate::tenant::TenantFilter;
-use crate::trace::Trace;
 
 /// The caller, by the same pipeline as on a route.
 pub struct Authenticated(Arc<Caller>);
@@ -42,12 +46,12 @@ fn named_tenant(head: &Parts) -> Result<TenantFilter, Refusal> {
 }
 
 fn request_of(head: &Parts) -> Result<gate::Request<'_>, Refusal> {
-    let visit = head.extensions.get::<Visit>().ok_or_else(no_such_endpoint)?;
+    let info = head.extensions.get::<RequestInfo>().ok_or_else(no_such_endpoint)?;
     Ok(gate::Request {
         method: &head.method,
-        host: &visit.host,
+        host: &info.host,
         path: head.uri.path(),
-        ip: visit.ip,
+        ip: info.ip,
         proxies: &[],
         headers: &head.headers,
     })
@@ -79,7 +83,7 @@ pub async fn me(Authenticated(caller): Authenticated) -> Response {
 pub async fn log_out(shared: State, head: Parts) -> Answer {
     let (gate, request, tenants) = (shared.gate(), request_of(&head)?, named_tenant(&head)?);
     let mut answer = None;
-    if gate::lacks_bearer_token(&head.headers) {
+    if lacks_bearer_token(&head.headers) {
         answer = login::log_out(&gate, request, &tenants).await?;
     }
     let mut callers = Vec::new();
@@ -93,7 +97,7 @@ pub async fn log_out(shared: State, head: Parts) -> Answer {
     for caller in &callers {
         let profile = caller.identity.profile();
         let audit = Audit { who: &profile.qualified_name(), why: "logout" };
-        let deleted = shared.ledger.log_out(&caller.identity, audit).await?;
+        let deleted = shared.registry.log_out(&caller.identity, audit).await?;
         answer.get_or_insert_with(|| {
             private_json(deletion(&profile.tenant.name, &profile.subject, deleted))
         });
@@ -108,7 +112,7 @@ pub async fn log_out(shared: State, head: Parts) -> Answer {
                 && !refusal.may_pass()
                 && login::wants_page(&head.headers) =>
         {
-            Ok(crate::server::pages::logged_out())
+            Ok(pages::logged_out())
         }
         Err(refusal) => Err(refusal.into()),
         Ok(_) => Err(Code::TokenRevoked.because("the login has ended").into()),
@@ -117,7 +121,7 @@ pub async fn log_out(shared: State, head: Parts) -> Answer {
 
 pub async fn list_grants(shared: State, Authenticated(caller): Authenticated) -> Answer {
     let profile = caller.identity.profile();
-    let grants = shared.ledger.grants(Some(&profile.qualified_name())).await?;
+    let grants = shared.registry.grants(Some(&profile.qualified_name())).await?;
     Ok(listing(&profile.tenant.name, &profile.subject, &grants))
 }
 
@@ -129,14 +133,14 @@ pub async fn delete_grant(
     let (profile, id) = (caller.identity.profile(), target.path().rsplit('/').next());
     let user = profile.qualified_name();
     let grant = shared
-        .ledger
+        .registry
         .grants(Some(&user))
         .await?
         .into_iter()
         .find(|grant| Some(grant.id.as_str()) == id);
     let grant = grant.ok_or(Code::RouteUnknown.because("the caller has no such grant"))?;
     let deleted = shared
-        .ledger
+        .registry
         .revoke_grant(&grant, Audit { who: &user, why: "the user deleted a grant" })
         .await?;
     Ok(private_json(deletion(&profile.tenant.name, &profile.subject, deleted)))
@@ -148,15 +152,6 @@ pub async fn delete_grants(shared: State, Authenticated(caller): Authenticated) 
         return Err(Refusal::insufficient_scope(&gate.config.delete_scopes).into());
     }
     let audit = Audit { who: &profile.qualified_name(), why: "the user deleted all their grants" };
-    let deleted = shared.ledger.revoke_caller(&caller.identity, audit).await?;
+    let deleted = shared.registry.revoke_caller(&caller.identity, audit).await?;
     Ok(private_json(deletion(&profile.tenant.name, &profile.subject, deleted)))
-}
-
-pub fn listing(tenant: &str, subject: &str, grants: &[Grant]) -> Response {
-    let grants: Vec<_> = grants.iter().map(Grant::summary).collect();
-    private_json(json!({ "tenant": tenant, "subject": subject, "grants": grants }))
-}
-
-pub fn deletion(tenant: &str, subject: &str, deleted: usize) -> Value {
-    json!({ "tenant": tenant, "subject": subject, "deleted": deleted })
 }

@@ -5,10 +5,11 @@ use http::Uri;
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
 
-use super::Visit;
-use crate::limits;
+use super::RequestInfo;
+use crate::base::limits;
 use crate::refusal::{Code, Refusal};
 
+/// The parameters of a form or a query.
 pub struct Form(Vec<(String, String)>);
 
 impl Form {
@@ -23,12 +24,17 @@ impl Form {
                 Code::RequestInvalid.because("the body must be application/x-www-form-urlencoded")
             );
         }
-        let ticket = head.extensions.get::<Visit>().map(|visit| &visit.ticket);
-        ticket.inspect(|ticket| ticket.set_uploading(true));
+        let slot = head.extensions.get::<RequestInfo>().map(|info| &info.slot);
+        let set_uploading = |is_uploading| {
+            if let Some(slot) = slot {
+                slot.set_uploading(is_uploading);
+            }
+        };
+        set_uploading(true);
         let body =
             tokio::time::timeout(limits::FORM_TIME, axum::body::to_bytes(body, limits::FORM_BYTES))
                 .await;
-        ticket.inspect(|ticket| ticket.set_uploading(false));
+        set_uploading(false);
         let body = body.ok().and_then(Result::ok).ok_or(
             Code::RequestInvalid
                 .because("the form is larger than 64 KiB, or did not arrive in time"),

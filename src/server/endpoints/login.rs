@@ -3,42 +3,33 @@
 use std::sync::Arc;
 
 use axum::Extension;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use http::header::{ACCEPT, AUTHORIZATION, CACHE_CONTROL, LOCATION, REFERRER_POLICY, SET_COOKIE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use serde_json::json;
 use url::Url;
 
-use super::caller::deletion;
+use super::documents::deletion;
 use super::form::{Form, is_form};
-use super::{Response, State, Visit, private_json};
-use crate::clock;
+use super::{RequestInfo, State, private_json};
+use crate::base::{clock, limits};
 use crate::gate::{self, Gate};
-use crate::limits;
-use crate::login::{Pending, RelyingParty, cookies};
+use crate::login::{PendingLogin, RelyingParty, cookies};
+use crate::refusal::problem::problem;
 use crate::refusal::{Code, Refusal};
-use crate::server::outcome::is_navigation;
-use crate::server::{pages, problem};
+use crate::server::answer::browser::{is_navigation, login_url};
+use crate::server::answer::pages;
 use crate::tenant::TenantFilter;
 
 const FAILED: &str = "The login did not work";
 
-pub fn login_url(site: &Url, tenant: Option<&str>, return_to: &str) -> String {
-    let mut url = site.clone();
-    url.set_path("/_auth/login");
-    url.query_pairs_mut()
-        .extend_pairs(tenant.map(|tenant| ("tenant", tenant)))
-        .append_pair("return_to", return_to);
-    url.into()
-}
-
 pub async fn start(
     shared: State,
-    Extension(visit): Extension<Visit>,
+    Extension(info): Extension<RequestInfo>,
     target: Uri,
     headers: HeaderMap,
 ) -> Response {
-    begin(&shared.gate(), &visit.host, &Form::of_query(&target), &headers).await.unwrap_or_else(
+    begin(&shared.gate(), &info.host, &Form::of_query(&target), &headers).await.unwrap_or_else(
         |refusal| match is_navigation(&headers) {
             true => pages::login_failed(
                 FAILED,
@@ -79,8 +70,9 @@ async fn begin(
     let jar = gate.logins.jar;
     let binding = jar.bindings(headers).next().map_or_else(cookies::new_value, String::from);
     let replaces = login_cookie(gate, party, headers).map(cookies::id_of);
-    let pending = Pending::new(
-        (party.name(), party.needs_own_callback().await),
+    let pending = PendingLogin::new(
+        party.name(),
+        party.needs_own_callback().await,
         return_to.into(),
         &binding,
         replaces,
@@ -89,7 +81,7 @@ async fn begin(
     let url = party
         .authorization_url(
             &pending,
-            &pending.to_state(&gate.ledger.records)?,
+            &pending.to_state(&gate.registry.records)?,
             &redirect_uri(&site, &pending),
         )
         .await?;
@@ -121,16 +113,16 @@ fn candidates<'g>(
 
 pub async fn callback(
     shared: State,
-    Extension(visit): Extension<Visit>,
+    Extension(info): Extension<RequestInfo>,
     target: Uri,
     headers: HeaderMap,
 ) -> Response {
     let (gate, query) = (shared.gate(), Form::of_query(&target));
-    let site = gate.site(&visit.host);
+    let site = gate.site(&info.host);
     let pending = query
         .required("state")
         .ok()
-        .and_then(|state| Pending::from_state(state, &gate.ledger.records));
+        .and_then(|state| PendingLogin::from_state(state, &gate.registry.records));
     let Some(pending) = pending.filter(|pending| pending.callback_path() == target.path()) else {
         return pages::login_failed(
             FAILED,
@@ -151,7 +143,7 @@ pub async fn callback(
 async fn complete(
     gate: &Gate,
     site: &Url,
-    pending: &Pending,
+    pending: &PendingLogin,
     query: &Form,
     headers: &HeaderMap,
 ) -> Result<Response, Refusal> {
@@ -188,11 +180,11 @@ async fn complete(
         }
         None => party.check_response_issuer(query.get("iss")?).await?,
     }
-    let answer = (query.required("code")?, &*redirect_uri(site, pending));
+    let (code, redirect_uri) = (query.required("code")?, redirect_uri(site, pending));
     let cookie = gate
         .logins
-        .sessions
-        .start(party, pending, answer, login_cookie(gate, party, headers))
+        .service
+        .start(party, pending, code, &redirect_uri, login_cookie(gate, party, headers))
         .await?;
     Ok(redirect(
         StatusCode::FOUND,
@@ -215,7 +207,7 @@ pub async fn log_out(
         cleared.extend(gate.logins.jar.clear_login(party.name()));
         match gate
             .logins
-            .sessions
+            .service
             .end(party, &cookies::id_of(cookie), &gate.site(request.host))
             .await
         {
@@ -224,12 +216,12 @@ pub async fn log_out(
             Err(refusal) => return Err(refusal),
         }
     }
-    let Some((party, (subject, deleted, next))) = first else { return Ok(None) };
-    let mut response = match (wants_page(request.headers), next) {
+    let Some((party, ended)) = first else { return Ok(None) };
+    let mut response = match (wants_page(request.headers), ended.next_url) {
         (true, Some(url)) => redirect(StatusCode::SEE_OTHER, url.as_str(), None),
         (true, None) => pages::logged_out(),
         (false, next) => {
-            let mut document = deletion(party.name(), &subject, deleted);
+            let mut document = deletion(party.name(), &ended.subject, ended.grants);
             document["logout_url"] = json!(next.map(String::from));
             private_json(document)
         }
@@ -260,7 +252,7 @@ fn login_cookie<'h>(gate: &Gate, party: &RelyingParty, headers: &'h HeaderMap) -
         .map(|(_, value)| value)
 }
 
-fn redirect_uri(site: &Url, pending: &Pending) -> String {
+fn redirect_uri(site: &Url, pending: &PendingLogin) -> String {
     format!("{}{}", site.origin().ascii_serialization(), pending.callback_path())
 }
 

@@ -1,14 +1,14 @@
 //! What backends need to verify internal tokens, and what clients need to get a token.
 
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use http::header::CACHE_CONTROL;
 use http::{Method, Uri};
 use serde_json::json;
 
 use super::oauth::TOKEN_EXCHANGE;
-use super::{PROTECTED_RESOURCE, Response, State, Visit};
-use crate::limits;
+use super::{PROTECTED_RESOURCE, RequestInfo, State};
+use crate::base::limits;
 use crate::policy::Allow;
 use crate::tenant::issuer::PLACEHOLDER;
 
@@ -43,7 +43,7 @@ pub async fn discovery(shared: State) -> Response {
 /// RFC 9728. What follows the well-known path is the resource's own, and picks its route.
 pub async fn protected_resource(
     shared: State,
-    Extension(visit): Extension<Visit>,
+    Extension(info): Extension<RequestInfo>,
     target: Uri,
 ) -> Response {
     let gate = shared.gate();
@@ -51,7 +51,7 @@ pub async fn protected_resource(
     let methods = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
     let route = methods
         .iter()
-        .find_map(|method| gate.config.route_table.find(method, &visit.host, path).ok())
+        .find_map(|method| gate.config.route_table.find(method, &info.host, path).ok())
         .filter(|_| !path.is_empty());
 
     let mut issuers: Vec<String> = Vec::new();
@@ -76,7 +76,7 @@ pub async fn protected_resource(
         }
     }
     let mut document = json!({
-        "resource": format!("{}{path}", gate.site(&visit.host).origin().ascii_serialization()),
+        "resource": format!("{}{path}", gate.site(&info.host).origin().ascii_serialization()),
         "bearer_methods_supported": ["header"],
     });
     // RFC 9728, section 3.2: a list without values is left out.

@@ -2,6 +2,7 @@
 
 mod admin;
 mod caller;
+mod documents;
 mod form;
 mod login;
 mod metadata;
@@ -11,7 +12,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::body::Body;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, delete, get, post};
 use axum::{Json, Router};
 use futures_util::future::{BoxFuture, FutureExt};
@@ -21,13 +22,11 @@ use hyper::body::Incoming;
 use serde_json::Value;
 use tower::ServiceExt;
 
-pub use login::login_url;
-
-use super::shared::Shared;
-use super::watch::Ticket;
-use super::{Response, problem};
 use crate::grant::store::StoreError;
+use crate::refusal::problem::problem;
 use crate::refusal::{Code, Refusal};
+use crate::server::connections::RequestSlot;
+use crate::server::state::Shared;
 
 const PROTECTED_RESOURCE: &str = "/.well-known/oauth-protected-resource";
 
@@ -40,10 +39,10 @@ pub struct Problem(Refusal);
 
 /// What the listener has found out about a request.
 #[derive(Clone)]
-pub struct Visit {
+pub struct RequestInfo {
     pub host: String,
     pub ip: IpAddr,
-    pub ticket: Arc<Ticket>,
+    pub slot: Arc<RequestSlot>,
 }
 
 fn public_routes() -> Routes {

@@ -4,21 +4,21 @@
 use std::borrow::Cow;
 
 use axum::extract::Request;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use http::header::{AUTHORIZATION, CACHE_CONTROL, WWW_AUTHENTICATE};
 use http::{HeaderMap, StatusCode};
 use percent_encoding::percent_decode;
 use serde_json::{Value, json};
 
 use super::form::Form;
-use super::{Response, State, private_json};
-use crate::clock;
-use crate::encoding::from_any_base64;
-use crate::gate::{ExchangeError, ExchangeRequest, Gate, Live, Owners, Revocable};
+use super::{State, private_json};
+use crate::base::clock;
+use crate::base::encoding::from_any_base64;
+use crate::gate::{ActiveToken, ExchangeError, ExchangeRequest, Gate, Owners, Revocable};
 use crate::grant::Audit;
 use crate::policy::{Client, NotDelegated};
+use crate::refusal::problem::{RefusalReport, description};
 use crate::refusal::{Code, Refusal};
-use crate::server::problem::{Refused, description};
 use crate::tenant::TenantFilter;
 
 pub const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
@@ -78,11 +78,11 @@ pub async fn exchange(shared: State, request: Request) -> Answer {
 pub async fn introspect(shared: State, request: Request) -> Answer {
     let (gate, (head, form)) = (shared.gate(), Form::of_body(request).await?);
     let client = authenticate(&gate, &head.headers, &form)?;
-    let mut answer = match recognise(&shared, &gate, client, &form).await? {
-        Some(Live::Internal(claims, _)) if client.deals_with(&claims.aud) => {
+    let mut answer = match identify_active(&shared, &gate, client, &form).await? {
+        Some(ActiveToken::Internal(claims, _)) if client.deals_with(&claims.aud) => {
             Value::Object(claims.to_members())
         }
-        Some(Live::Provider(caller)) => {
+        Some(ActiveToken::Provider(caller)) => {
             let (profile, lifetime) = (caller.identity.profile(), caller.identity.lifetime());
             let mut members = json!({
                 "sub": profile.qualified_name(), "tenant": profile.tenant.name, "user_id": profile.subject, "roles": profile.roles,
@@ -145,14 +145,14 @@ pub async fn back_channel_logout(shared: State, request: Request) -> Answer {
 }
 
 /// `None` if the token is not good for this client.
-async fn recognise(
+async fn identify_active(
     shared: &State,
     gate: &Gate,
     client: &Client,
     form: &Form,
-) -> Result<Option<Live>, Refusal> {
+) -> Result<Option<ActiveToken>, Refusal> {
     match gate
-        .recognise(form.required("token")?, &client.tenants, clock::now(), &shared.minter)
+        .identify_active(form.required("token")?, &client.tenants, clock::now(), &shared.minter)
         .await
     {
         Ok(token) => Ok(client.tenants.admits(token.tenant()).then_some(token)),
@@ -259,6 +259,6 @@ impl IntoResponse for OAuthError {
         let document = private_json(
             json!({ "error": error, "error_description": description(&refusal), "code": refusal.code.name() }),
         );
-        Refused::new(refusal).attach_to((status, challenge, document).into_response())
+        RefusalReport::new(refusal).attach_to((status, challenge, document).into_response())
     }
 }

@@ -10,15 +10,15 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::Sleep;
 
-use super::pool::Lease;
+use super::pool::PooledConnection;
+use crate::server::connections::RequestSlot;
 
-use crate::server::watch::Ticket;
-
+/// A backend's response body on its way to the client.
 pub struct Download {
     body: Incoming,
     /// Handed back once the body has been read to its end.
-    lease: Option<Lease>,
-    ticket: Arc<Ticket>,
+    connection: Option<PooledConnection>,
+    slot: Arc<RequestSlot>,
     /// How long the backend may be silent.  A stream may be so for any time.
     timeout: Option<Duration>,
 
@@ -27,12 +27,16 @@ pub struct Download {
 }
 
 impl Download {
-    pub fn new(body: Incoming, lease: Option<Lease>, ticket: Arc<Ticket>) -> Self {
-        let mut download = Self { body, lease, ticket, timeout: None, silence: None };
+    pub fn new(
+        body: Incoming,
+        connection: Option<PooledConnection>,
+        slot: Arc<RequestSlot>,
+    ) -> Self {
+        let mut download = Self { body, connection, slot, timeout: None, silence: None };
         if download.body.is_end_stream() {
             download.finish();
         } else {
-            download.ticket.set_unread(true);
+            download.slot.set_unread(true);
         }
         download
     }
@@ -42,8 +46,8 @@ impl Download {
     }
 
     fn finish(&mut self) {
-        if let Some(lease) = self.lease.take() {
-            lease.release();
+        if let Some(connection) = self.connection.take() {
+            connection.release();
         }
     }
 }
@@ -58,7 +62,7 @@ impl Body for Download {
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let polled = Pin::new(&mut self.body).poll_frame(context);
         // The next poll comes only when the client has made room for more.
-        self.ticket.set_unread(polled.is_ready());
+        self.slot.set_unread(polled.is_ready());
         let Poll::Ready(frame) = polled else {
             let Some(timeout) = self.timeout else { return Poll::Pending };
             ready!(

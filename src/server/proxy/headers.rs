@@ -3,24 +3,36 @@
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use hyper::body::Body;
 
-use super::{Outbound, Upload};
+use super::identity_headers;
+use super::upload::Upload;
 use crate::config::Config;
+use crate::gate::Admission;
 use crate::login::cookies;
-use crate::server::identity_headers;
-use crate::server::inbound::{FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, list_items};
+use crate::server::inbound::{
+    ClientInfo, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, list_items,
+};
+
+/// What is spoken to the backend for one request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    Http1,
+    Http2,
+    WebSocket,
+}
 
 /// The caller's headers go first, so that `Connection` cannot name one of the gateway's own away.
-pub fn prepare_request(
+pub fn clean_request(
     headers: &mut HeaderMap,
     upload: &Upload,
-    outbound: &mut Outbound<'_>,
-    (http2, websocket): (bool, bool),
+    protocol: Protocol,
+    client: &ClientInfo,
+    config: &Config,
 ) {
-    let (config, origin) = (&outbound.view.gate.config, outbound.origin);
+    let http2 = protocol == Protocol::Http2;
     let takes_trailers =
         http2 && list_items(headers, header::TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
     remove_for_next_hop(headers, |name| {
-        is_not_for_backends(name, origin.via_trusted_proxy, config)
+        is_not_for_backends(name, client.via_trusted_proxy, config)
     });
     if headers.contains_key(header::COOKIE) {
         let cookies = cookies_for_backends(headers, config);
@@ -33,26 +45,30 @@ pub fn prepare_request(
     if takes_trailers {
         headers.insert(header::TE, HeaderValue::from_static("trailers"));
     }
-    if websocket {
+    if protocol == Protocol::WebSocket {
         ask_for_websocket(headers);
     }
-    headers.insert(FORWARDED_FOR, origin.forwarded_for.clone());
+    headers.insert(FORWARDED_FOR, client.forwarded_for.clone());
     headers.insert(
         FORWARDED_PROTO,
-        HeaderValue::from_static(if origin.is_https { "https" } else { "http" }),
+        HeaderValue::from_static(if client.is_https { "https" } else { "http" }),
     );
-    set(headers, FORWARDED_HOST, origin.authority.clone());
-    set(headers, header::AUTHORIZATION, outbound.credential.take());
-    for (name, value) in identity_headers::of(outbound.admission) {
+    set(headers, FORWARDED_HOST, client.authority.clone());
+}
+
+pub fn add_identity(
+    headers: &mut HeaderMap,
+    credential: Option<HeaderValue>,
+    admission: &Admission<'_>,
+) {
+    set(headers, header::AUTHORIZATION, credential);
+    for (name, value) in identity_headers::of(admission) {
         set(headers, name.clone(), value);
     }
 }
 
-pub fn prepare_response(headers: &mut HeaderMap, websocket: bool) {
+pub fn clean_response(headers: &mut HeaderMap) {
     remove_for_next_hop(headers, |_| false);
-    if websocket {
-        ask_for_websocket(headers);
-    }
     // One backend must not log the user in to the others as someone else.
     let is_gateways = |cookie: &HeaderValue| {
         String::from_utf8_lossy(cookie.as_bytes())
@@ -113,17 +129,17 @@ fn remove_for_next_hop(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
         item.eq_ignore_ascii_case(b"keep-alive") || item.eq_ignore_ascii_case(b"close")
     };
     let named = list_items(headers, header::CONNECTION).filter(|item| !is_usual(item));
-    let mut doomed: Vec<HeaderName> =
+    let mut removed: Vec<HeaderName> =
         named.filter_map(|name| HeaderName::from_bytes(name).ok()).collect();
     headers.remove(header::CONNECTION);
-    doomed.extend(
+    removed.extend(
         headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || also(name.as_str())).cloned(),
     );
     // Chunked framing wins over a length (RFC 9112, section 6.3), so that length must not travel on.
-    if doomed.contains(&header::TRANSFER_ENCODING) {
+    if removed.contains(&header::TRANSFER_ENCODING) {
         headers.remove(header::CONTENT_LENGTH);
     }
-    for name in doomed {
+    for name in removed {
         headers.remove(name);
     }
 }
@@ -143,7 +159,7 @@ fn is_hop_by_hop(name: &str) -> bool {
     )
 }
 
-fn ask_for_websocket(headers: &mut HeaderMap) {
+pub fn ask_for_websocket(headers: &mut HeaderMap) {
     headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
     headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
 }

@@ -15,29 +15,31 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::Upload;
+use super::upload::Upload;
+use crate::base::limits;
 use crate::config::{Server, Upstream};
-use crate::limits;
-use crate::locks::lock;
-use crate::server::socket::Socket;
+use crate::server::connections::Socket;
+use crate::sync::locks::lock;
 
-pub struct Pools(Vec<Pool>);
+/// One worker's connections to all upstreams.
+pub struct UpstreamPools(Vec<UpstreamPool>);
 
-pub struct Pool {
-    hosts: Vec<Arc<Host>>,
+/// One worker's connections to the servers of one upstream.
+pub struct UpstreamPool {
+    hosts: Vec<Arc<ServerPool>>,
     turn: AtomicUsize,
 }
 
 /// One of an upstream's URLs. Only its own worker locks it.
-struct Host {
+struct ServerPool {
     server: Server,
-    state: Mutex<HostState>,
+    state: Mutex<ServerState>,
     /// Requests that need HTTP/2 wait for one connection instead of each making its own.
-    dialling: tokio::sync::Mutex<()>,
+    connecting: tokio::sync::Mutex<()>,
 }
 
 #[derive(Default)]
-struct HostState {
+struct ServerState {
     /// Newest last.
     idle: Vec<(http1::SendRequest<Upload>, Instant)>,
     multiplexed: Option<http2::SendRequest<Upload>>,
@@ -49,7 +51,8 @@ enum Sender {
     Http2(http2::SendRequest<Upload>),
 }
 
-pub struct Outgoing<'a> {
+/// A request that is ready to be sent to any server of an upstream.
+pub struct BackendRequest<'a> {
     pub head: Parts,
     pub upload: Upload,
     pub http2: bool,
@@ -58,32 +61,33 @@ pub struct Outgoing<'a> {
 }
 
 /// An HTTP/1 connection in use. Dropped without `release`, it closes.
-pub struct Lease {
+pub struct PooledConnection {
     sender: http1::SendRequest<Upload>,
-    host: Arc<Host>,
+    host: Arc<ServerPool>,
 }
 
+/// Why a backend gave no response.
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum SendFailure {
     #[error("cannot connect")]
     Connect(#[from] std::io::Error),
     #[error(transparent)]
     Send(#[from] hyper::Error),
 }
 
-impl Pools {
+impl UpstreamPools {
     pub fn new(upstreams: &[Upstream]) -> Self {
         let host = |server: &Server| {
-            Arc::new(Host {
+            Arc::new(ServerPool {
                 server: server.clone(),
                 state: Mutex::default(),
-                dialling: tokio::sync::Mutex::default(),
+                connecting: tokio::sync::Mutex::default(),
             })
         };
         Self(
             upstreams
                 .iter()
-                .map(|upstream| Pool {
+                .map(|upstream| UpstreamPool {
                     hosts: upstream.servers.iter().map(host).collect(),
                     turn: AtomicUsize::new(0),
                 })
@@ -91,7 +95,7 @@ impl Pools {
         )
     }
 
-    pub fn of(&self, upstream: &Upstream) -> &Pool {
+    pub fn of(&self, upstream: &Upstream) -> &UpstreamPool {
         &self.0[upstream.index]
     }
 
@@ -104,17 +108,15 @@ impl Pools {
     }
 }
 
-impl Pool {
+impl UpstreamPool {
     /// A request that was never written is tried on each server. One that may have arrived is sent
     /// once more, on a new connection, and only if its method is idempotent and its body is at hand.
     pub async fn send(
         &self,
-        Outgoing { head, upload, http2, host: asked_host }: Outgoing<'_>,
-    ) -> Result<(Response<Incoming>, Option<Lease>), Failure> {
-        let mut spare = upload
-            .copy()
-            .filter(|_| head.method.is_idempotent())
-            .map(|upload| Request::from_parts(head.clone(), upload));
+        BackendRequest { head, upload, http2, host: asked_host }: BackendRequest<'_>,
+    ) -> Result<(Response<Incoming>, Option<PooledConnection>), SendFailure> {
+        let copy = if head.method.is_idempotent() { upload.copy() } else { None };
+        let mut spare = copy.map(|upload| Request::from_parts(head.clone(), upload));
         let (mut request, mut tries_left, mut may_reuse) =
             (Request::from_parts(head, upload), self.hosts.len(), true);
         loop {
@@ -137,7 +139,7 @@ impl Pool {
             };
             let mut error = match (sent, sender) {
                 (Ok(response), Sender::Http1(sender)) => {
-                    return Ok((response, Some(Lease { sender, host: host.clone() })));
+                    return Ok((response, Some(PooledConnection { sender, host: host.clone() })));
                 }
                 (Ok(response), Sender::Http2(_)) => return Ok((response, None)),
                 (Err(error), _) => error,
@@ -156,12 +158,12 @@ impl Pool {
     }
 
     /// In turn, passing over those that failed a moment ago unless all did.
-    fn next_host(&self) -> &Arc<Host> {
+    fn next_host(&self) -> &Arc<ServerPool> {
         let next = || &self.hosts[self.turn.fetch_add(1, Ordering::Relaxed) % self.hosts.len()];
-        let is_rested = |host: &&Arc<Host>| {
+        let is_available = |host: &&Arc<ServerPool>| {
             lock(&host.state).failed_at.is_none_or(|at| at.elapsed() >= limits::UPSTREAM_REST_TIME)
         };
-        std::iter::repeat_with(next).take(self.hosts.len()).find(is_rested).unwrap_or_else(next)
+        std::iter::repeat_with(next).take(self.hosts.len()).find(is_available).unwrap_or_else(next)
     }
 }
 
@@ -185,7 +187,7 @@ fn address(
     *request.uri_mut() = Uri::from_parts(target).unwrap_or_default();
 }
 
-impl Host {
+impl ServerPool {
     fn reuse(&self, http2: bool) -> Option<Sender> {
         let mut state = lock(&self.state);
         if http2 {
@@ -201,13 +203,13 @@ impl Host {
             .map(Sender::Http1)
     }
 
-    async fn connect(&self, http2: bool) -> Result<Sender, Failure> {
-        let _turn = if http2 { Some(self.dialling.lock().await) } else { None };
+    async fn connect(&self, http2: bool) -> Result<Sender, SendFailure> {
+        let _turn = if http2 { Some(self.connecting.lock().await) } else { None };
         if let Some(sender) = http2.then(|| self.reuse(true)).flatten() {
             return Ok(sender);
         }
         let sender = tokio::time::timeout(limits::UPSTREAM_CONNECT_TIME, self.dial(http2)).await;
-        let sender = sender.unwrap_or_else(|elapsed| Err(Failure::Connect(elapsed.into())));
+        let sender = sender.unwrap_or_else(|elapsed| Err(SendFailure::Connect(elapsed.into())));
         let mut state = lock(&self.state);
         state.failed_at = sender.is_err().then(Instant::now);
         if let Ok(Sender::Http2(sender)) = &sender {
@@ -216,14 +218,15 @@ impl Host {
         sender
     }
 
-    async fn dial(&self, http2: bool) -> Result<Sender, Failure> {
+    async fn dial(&self, http2: bool) -> Result<Sender, SendFailure> {
         let stream = TcpStream::connect(&self.server.address).await?;
         stream.set_nodelay(true)?;
         let stream = Socket::new(stream);
         match &self.server.tls {
-            Some((name, configs)) => {
-                let connector = TlsConnector::from(configs[usize::from(http2)].clone());
-                handshake(Box::new(connector.connect(name.clone(), stream).await?), http2).await
+            Some(tls) => {
+                let connector =
+                    TlsConnector::from(if http2 { &tls.http2 } else { &tls.http1 }.clone());
+                handshake(Box::new(connector.connect(tls.name.clone(), stream).await?), http2).await
             }
             None => handshake(stream, http2).await,
         }
@@ -233,7 +236,7 @@ impl Host {
 async fn handshake(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     http2: bool,
-) -> Result<Sender, Failure> {
+) -> Result<Sender, SendFailure> {
     if http2 {
         let (sender, connection) =
             http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
@@ -245,7 +248,7 @@ async fn handshake(
     Ok(Sender::Http1(sender))
 }
 
-impl Lease {
+impl PooledConnection {
     /// For when the answer has been read to its end.
     pub fn release(mut self) {
         if self.sender.is_ready() {

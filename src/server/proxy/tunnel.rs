@@ -9,11 +9,9 @@ use hyper::body::Body;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
-use super::Upload;
+use super::upload::Upload;
+use crate::server::connections::{AbortableTask, RequestSlot};
 use crate::server::inbound::list_items;
-
-use crate::server::task::Task;
-use crate::server::watch::Ticket;
 
 /// Each idle socket holds two of these.
 const BUFFER_BYTES: usize = 4096;
@@ -33,11 +31,11 @@ pub fn is_websocket(headers: &HeaderMap) -> bool {
         .is_some_and(|protocol| protocol.as_bytes().eq_ignore_ascii_case(b"websocket"))
 }
 
-pub fn open(client: OnUpgrade, backend: OnUpgrade, ticket: &Arc<Ticket>) {
-    let task = Task::default();
-    ticket.set_task(task.clone());
-    ticket.become_stream();
-    let held = ticket.clone();
+pub fn open(client: OnUpgrade, backend: OnUpgrade, slot: &Arc<RequestSlot>) {
+    let task = AbortableTask::default();
+    slot.set_task(task.clone());
+    slot.become_stream();
+    let held = slot.clone();
     task.run(async move {
         let _held = held;
         let Ok((client, backend)) = tokio::try_join!(client, backend) else { return };

@@ -10,43 +10,44 @@ use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
+use crate::base::limits;
 use crate::config::Forwarding;
-use crate::limits;
-use crate::locks::lock;
 use crate::refusal::{Code, Refusal};
-use crate::server::task::Task;
-use crate::server::watch::Ticket;
+use crate::server::connections::{AbortableTask, RequestSlot};
+use crate::sync::locks::lock;
 
+/// A client's request body on its way to the backend.
 pub enum Upload {
     /// All of it is here, so it can be sent again.
-    Held(Bytes),
-    Flowing(Box<Flow>),
+    Buffered(Bytes),
+    Streamed(Box<StreamedBody>),
 }
 
-pub struct Flow {
+/// A request body that is passed on as it arrives, within the size limit.
+pub struct StreamedBody {
     body: Incoming,
     bytes_left: u64,
-    progress: Arc<Progress>,
-    task: Task,
+    progress: Arc<UploadProgress>,
+    task: AbortableTask,
     /// Keeps the exchange open, since a backend may answer before the body is over.
-    ticket: Option<Arc<Ticket>>,
+    slot: Option<Arc<RequestSlot>>,
 }
 
 /// When the body last moved, and what stopped it if that was the client's fault.
-pub struct Progress(Mutex<(Instant, Option<Refusal>)>);
+pub struct UploadProgress(Mutex<(Instant, Option<Refusal>)>);
 
 impl Upload {
     pub fn new(body: Incoming) -> Self {
         if body.is_end_stream() {
-            return Self::Held(Bytes::new());
+            return Self::Buffered(Bytes::new());
         }
-        let progress = Arc::new(Progress(Mutex::new((Instant::now(), None))));
-        Self::Flowing(Box::new(Flow {
+        let progress = Arc::new(UploadProgress(Mutex::new((Instant::now(), None))));
+        Self::Streamed(Box::new(StreamedBody {
             body,
             bytes_left: u64::MAX,
             progress,
-            task: Task::current(),
-            ticket: None,
+            task: AbortableTask::current(),
+            slot: None,
         }))
     }
 
@@ -55,33 +56,34 @@ impl Upload {
         self,
         route: &Forwarding,
         hold: bool,
-        ticket: &Arc<Ticket>,
+        slot: &Arc<RequestSlot>,
     ) -> Result<Self, Refusal> {
-        let Self::Flowing(mut flow) = self else { return Ok(self) };
-        let length = flow.body.size_hint().exact();
-        (flow.bytes_left, flow.ticket) = (route.max_body.unwrap_or(u64::MAX), Some(ticket.clone()));
-        if length.is_some_and(|length| length > flow.bytes_left) {
+        let Self::Streamed(mut streamed) = self else { return Ok(self) };
+        let length = streamed.body.size_hint().exact();
+        (streamed.bytes_left, streamed.slot) =
+            (route.max_body.unwrap_or(u64::MAX), Some(slot.clone()));
+        if length.is_some_and(|length| length > streamed.bytes_left) {
             return Err(too_large());
         }
-        ticket.set_uploading(true);
+        slot.set_uploading(true);
         if !hold || length.is_none_or(|length| length > limits::REPLAYABLE_BODY_BYTES) {
-            return Ok(Self::Flowing(flow));
+            return Ok(Self::Streamed(streamed));
         }
         let read =
-            Box::pin(tokio::time::timeout(route.timeout, Self::Flowing(flow).collect())).await;
-        Ok(Self::Held(read.ok().and_then(Result::ok).ok_or_else(broke_off)?.to_bytes()))
+            Box::pin(tokio::time::timeout(route.timeout, Self::Streamed(streamed).collect())).await;
+        Ok(Self::Buffered(read.ok().and_then(Result::ok).ok_or_else(broke_off)?.to_bytes()))
     }
 
     pub fn copy(&self) -> Option<Self> {
-        if let Self::Held(bytes) = self { Some(Self::Held(bytes.clone())) } else { None }
+        if let Self::Buffered(bytes) = self { Some(Self::Buffered(bytes.clone())) } else { None }
     }
 
-    pub fn progress(&self) -> Option<Arc<Progress>> {
-        if let Self::Flowing(flow) = self { Some(flow.progress.clone()) } else { None }
+    pub fn progress(&self) -> Option<Arc<UploadProgress>> {
+        if let Self::Streamed(streamed) = self { Some(streamed.progress.clone()) } else { None }
     }
 }
 
-impl Progress {
+impl UploadProgress {
     pub fn silent_for(&self) -> Duration {
         lock(&self.0).0.elapsed()
     }
@@ -91,7 +93,7 @@ impl Progress {
     }
 }
 
-impl Flow {
+impl StreamedBody {
     fn take(&mut self, frame: hyper::Result<Frame<Bytes>>) -> Result<Frame<Bytes>, Refusal> {
         let frame = frame.map_err(|_| broke_off())?;
         let length = frame.data_ref().map_or(0, |data| data.len() as u64);
@@ -100,9 +102,11 @@ impl Flow {
     }
 }
 
-impl Drop for Flow {
+impl Drop for StreamedBody {
     fn drop(&mut self) {
-        self.ticket.as_ref().inspect(|ticket| ticket.set_uploading(false));
+        if let Some(slot) = &self.slot {
+            slot.set_uploading(false);
+        }
     }
 }
 
@@ -114,20 +118,20 @@ impl Body for Upload {
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let flow = match self.get_mut() {
-            Self::Held(bytes) => {
+        let streamed = match self.get_mut() {
+            Self::Buffered(bytes) => {
                 return Poll::Ready(
                     (!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))),
                 );
             }
-            Self::Flowing(flow) => flow,
+            Self::Streamed(streamed) => streamed,
         };
-        if flow.task.is_cut(context.waker()) {
+        if streamed.task.is_cut(context.waker()) {
             return Poll::Ready(Some(Err("the exchange was cut".into())));
         }
-        let frame =
-            ready!(Pin::new(&mut flow.body).poll_frame(context)).map(|frame| flow.take(frame));
-        *lock(&flow.progress.0) =
+        let frame = ready!(Pin::new(&mut streamed.body).poll_frame(context))
+            .map(|frame| streamed.take(frame));
+        *lock(&streamed.progress.0) =
             (Instant::now(), frame.as_ref().and_then(|frame| frame.as_ref().err().cloned()));
         // Trailers would reach the backend without the checks that headers get.
         let frame = frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers));
@@ -136,15 +140,15 @@ impl Body for Upload {
 
     fn is_end_stream(&self) -> bool {
         match self {
-            Self::Held(bytes) => bytes.is_empty(),
-            Self::Flowing(flow) => flow.body.is_end_stream(),
+            Self::Buffered(bytes) => bytes.is_empty(),
+            Self::Streamed(streamed) => streamed.body.is_end_stream(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match self {
-            Self::Held(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Self::Flowing(flow) => flow.body.size_hint(),
+            Self::Buffered(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Streamed(streamed) => streamed.body.size_hint(),
         }
     }
 }

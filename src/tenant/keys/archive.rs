@@ -4,9 +4,10 @@ use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::clock::UnixTime;
+use crate::base::clock::UnixTime;
 
-/// A failing archive only costs that fallback, so it logs its failures and does not return them.
+/// Keeps fetched key sets for a start while the provider is down. A failing archive only costs that
+/// fallback, so it logs its failures and does not return them.
 #[async_trait]
 pub trait KeyArchive: Send + Sync {
     async fn save(&self, name: &str, entry: Value, keep_until: UnixTime);
@@ -15,6 +16,7 @@ pub trait KeyArchive: Send + Sync {
     async fn names(&self) -> Vec<String>;
 }
 
+/// A provider's key set as it was last fetched, kept for a start while the provider is down.
 #[derive(Serialize, Deserialize)]
 pub(super) struct ArchivedSet {
     pub fetched_at: UnixTime,

@@ -2,9 +2,11 @@
 
 use url::Url;
 
+use crate::base::provider_client::{Answer, ProviderError, check_url, is_loopback};
 use crate::tenant::issuer::IssuerPattern;
-use crate::tenant::provider::{Answer, ProviderError, check_url, is_loopback};
+use crate::token::Claims;
 
+/// Where a provider's discovery document is, and which issuers it may name.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Discovery {
     pub url: String,
@@ -12,6 +14,7 @@ pub struct Discovery {
     pub issuers: Vec<IssuerPattern>,
 }
 
+/// What the gateway uses of a discovery document.
 #[derive(Clone, Debug)]
 pub struct Metadata {
     pub jwks_uri: Option<Url>,
@@ -38,7 +41,7 @@ impl Discovery {
         fetched_from: &Url,
         allow_http: bool,
     ) -> Result<Metadata, ProviderError> {
-        let document = answer.claims()?;
+        let document = answer.json().map(Claims::new)?;
         let issuer =
             document.string("issuer").ok_or_else(|| answer.fault("it names no `issuer`"))?;
         let published = IssuerPattern::new(issuer);

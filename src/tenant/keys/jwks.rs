@@ -7,8 +7,8 @@ use serde_json::{Map, Value};
 
 use super::pem;
 use super::published::{Key, KeyLabel, KeyList, SkippedKey};
-use crate::encoding::{base64url, from_any_base64};
-use crate::limits;
+use crate::base::encoding::{base64url, from_any_base64};
+use crate::base::limits;
 use crate::tenant::issuer::IssuerPattern;
 use crate::token::{Algorithm, Claims, Curve, KeyMaterial, VerifyingKey};
 

@@ -9,7 +9,7 @@ mod set;
 mod source;
 
 #[cfg(test)]
-mod tests;
+mod outside_data;
 
 pub use archive::KeyArchive;
 pub use discovery::{Discovery, Metadata};

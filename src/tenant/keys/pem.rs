@@ -5,8 +5,8 @@ use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo, X509Certificate};
 use x509_parser::public_key::RSAPublicKey;
 
 use super::published::{Key, KeyLabel, KeyList};
-use crate::encoding::from_any_base64;
-use crate::text_file::TextFile;
+use crate::base::encoding::from_any_base64;
+use crate::files::text_file::TextFile;
 use crate::token::{Curve, KeyMaterial, VerifyingKey};
 
 /// Every public key in the text, and the first certificate: the rest of a chain are authorities,

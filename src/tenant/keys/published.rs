@@ -5,11 +5,12 @@ use std::sync::atomic::{AtomicI64, Ordering};
 
 use serde::Serialize;
 
-use crate::clock::UnixTime;
-use crate::limits;
+use crate::base::clock::UnixTime;
+use crate::base::limits;
 use crate::tenant::issuer::IssuerPattern;
 use crate::token::{Jws, VerifyingKey};
 
+/// One of a provider's keys, which says for how long it is still trusted.
 pub struct Key {
     pub label: KeyLabel,
     pub verifier: VerifyingKey,
@@ -29,18 +30,21 @@ pub struct KeyLabel {
     pub thumbprint: String,
 }
 
+/// The keys of one document: those that can be used, and those that were skipped.
 #[derive(Clone, Default)]
 pub struct KeyList {
     pub usable: Vec<Arc<Key>>,
     pub skipped: Vec<SkippedKey>,
 }
 
+/// A key that cannot be used, with the reason.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct SkippedKey {
     pub kid: Option<String>,
     pub reason: String,
 }
 
+/// The keys that a token may have been signed with.
 pub struct Candidates<'a> {
     pub keys: Vec<&'a Arc<Key>>,
     /// The token names a key of this list, so a newer list would not change the outcome.
@@ -92,7 +96,7 @@ impl KeyList {
     }
 
     /// Takes the place of `old`. Keys that stay keep their identity, and with it their cached tokens.
-    pub(super) fn succeed(&mut self, old: &Self, trusted_until: UnixTime) {
+    pub(super) fn replace(&mut self, old: &Self, trusted_until: UnixTime) {
         for key in &mut self.usable {
             if let Some(same) = old.usable.iter().find(|known| known.label == key.label) {
                 *key = same.clone();

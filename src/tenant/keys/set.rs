@@ -9,14 +9,14 @@ use tokio::time::Instant;
 
 use super::archive::{ArchivedSet, KeyArchive};
 use super::published::{Key, KeyList};
-use super::source::Reading;
+use super::source::FetchedKeys;
 use super::{KeySource, Metadata, jwks};
-use crate::clock::{self, NEVER, UnixTime};
-use crate::limits;
+use crate::base::clock::{self, NEVER, UnixTime};
+use crate::base::limits;
+use crate::base::provider_client::ProviderError;
+use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::tenant::provider::ProviderError;
 use crate::token::{Jws, SignedClaims};
-use crate::trace::Trace;
 
 /// For a provider that sends no `Cache-Control`.
 const USUAL_REFRESH_SECONDS: i64 = 300;
@@ -25,15 +25,16 @@ const FILE_REFRESH_SECONDS: i64 = 5;
 const FILE_GRACE_SECONDS: i64 = 15;
 const LONGEST_RETRY_SECONDS: i64 = 60;
 
+/// One provider's keys, cached and fetched again as they age.
 pub struct KeySet {
     pub source: KeySource,
     policy: KeyPolicy,
     archive: Option<Arc<dyn KeyArchive>>,
     /// False while the set may belong to a made-up tenant: it then leaves nothing in log or archive.
     proven: AtomicBool,
-    state: ArcSwap<State>,
+    state: ArcSwap<KeySetState>,
     refresh_at: AtomicI64,
-    turn: Arc<Mutex<Turn>>,
+    turn: Arc<Mutex<FetchState>>,
 }
 
 /// How often keys are fetched and how long they count, in seconds.
@@ -44,20 +45,21 @@ pub struct KeyPolicy {
     pub max_age: i64,
 }
 
+/// What the fetches of a key set have come to so far.
 #[derive(Clone, Default)]
-pub struct State {
+pub struct KeySetState {
     pub keys: KeyList,
     pub metadata: Option<Metadata>,
     /// Why the last fetch failed, if it did.
     pub failure: Option<ProviderError>,
     pub fetched_at: Option<UnixTime>,
-    /// How many fetches succeeded, and how many failed.
-    pub fetches: (u64, u64),
+    pub successful_fetches: u64,
+    pub failed_fetches: u64,
     trusted_until: UnixTime,
 }
 
 #[derive(Default)]
-struct Turn {
+struct FetchState {
     paused_until: Option<Instant>,
     failures: u32,
     rediscover_at: UnixTime,
@@ -69,6 +71,7 @@ enum Cause {
     Caller,
 }
 
+/// A token's claims, with the key that verified its signature.
 pub struct Signed {
     pub claims: SignedClaims,
     pub key: Arc<Key>,
@@ -92,7 +95,7 @@ impl KeySet {
         }
     }
 
-    pub fn state(&self) -> Arc<State> {
+    pub fn state(&self) -> Arc<KeySetState> {
         self.state.load_full()
     }
 
@@ -145,7 +148,7 @@ impl KeySet {
     /// Waits for a fetch that is under way, or starts one unless there was one a moment ago.
     async fn fetch_for_caller(
         self: &Arc<Self>,
-        seen: &Arc<State>,
+        seen: &Arc<KeySetState>,
         may_fetch: impl FnOnce() -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
         let turn = self.turn.clone().lock_owned().await;
@@ -159,9 +162,9 @@ impl KeySet {
         Ok(())
     }
 
-    async fn fetch(self: Arc<Self>, mut turn: OwnedMutexGuard<Turn>, cause: Cause) {
+    async fn fetch(self: Arc<Self>, mut turn: OwnedMutexGuard<FetchState>, cause: Cause) {
         let old = self.state();
-        let mut state = State::clone(&old);
+        let mut state = KeySetState::clone(&old);
         // Callers' fetches postpone the scheduled one, so they must not put discovery off for ever.
         let rediscover = cause == Cause::Schedule || clock::now() >= turn.rediscover_at;
         let reading = self.read(&mut state.metadata, rediscover).await;
@@ -170,9 +173,9 @@ impl KeySet {
         state.failure = reading.as_ref().err().cloned();
         let mut fetched_document = None;
         let wait = match reading {
-            Ok(Reading { keys, document, max_age }) => {
+            Ok(FetchedKeys { keys, document, max_age }) => {
                 turn.failures = 0;
-                state.fetches.0 += 1;
+                state.successful_fetches += 1;
                 state.fetched_at = Some(now);
                 let max_age_of_keys =
                     if document.is_some() { self.policy.max_age } else { FILE_GRACE_SECONDS };
@@ -182,7 +185,7 @@ impl KeySet {
             }
             Err(_) => {
                 turn.failures += 1;
-                state.fetches.1 += 1;
+                state.failed_fetches += 1;
                 if proven
                     && state.trusted_until == 0
                     && let Some((keys, fetched_at)) = self.restore().await
@@ -214,7 +217,7 @@ impl KeySet {
         &self,
         metadata: &mut Option<Metadata>,
         rediscover: bool,
-    ) -> Result<Reading, ProviderError> {
+    ) -> Result<FetchedKeys, ProviderError> {
         if rediscover || metadata.is_none() {
             match self.source.discover().await {
                 Some(Ok(discovered)) => *metadata = Some(discovered),
@@ -250,14 +253,14 @@ impl KeySet {
     }
 }
 
-impl State {
+impl KeySetState {
     /// The last fetch failed, and no earlier keys are left to serve.
     pub fn has_lapsed(&self, now: UnixTime) -> bool {
         self.failure.is_some() && now >= self.trusted_until
     }
 
     fn replace_keys(&mut self, mut keys: KeyList, trusted_until: UnixTime) {
-        keys.succeed(&self.keys, trusted_until);
+        keys.replace(&self.keys, trusted_until);
         self.keys = keys;
         self.trusted_until = trusted_until;
     }
@@ -337,6 +340,6 @@ impl State {
 /// Nothing refreshes a dropped set, so tokens cached under its keys must not live on.
 impl Drop for KeySet {
     fn drop(&mut self) {
-        KeyList::default().succeed(&self.state().keys, 0);
+        KeyList::default().replace(&self.state().keys, 0);
     }
 }

@@ -12,15 +12,16 @@ use url::Url;
 use super::discovery::{Discovery, Metadata};
 use super::published::{Key, KeyLabel, KeyList};
 use super::{jwks, pem};
-use crate::diagnostic::{Diagnostic, Place};
-use crate::encoding::{Digest, base64url, sha256_of_parts};
-use crate::secret::Secret;
+use crate::base::encoding::{Digest, base64url, sha256_of_parts};
+use crate::base::provider_client::{Answer, ProviderClient, ProviderError};
+use crate::files::diagnostic::{Diagnostic, Place};
+use crate::files::secret::Secret;
+use crate::files::text_file::{self, TextFile};
 use crate::tenant::issuer::PLACEHOLDER;
-use crate::tenant::provider::{Answer, ProviderClient, ProviderError};
-use crate::text_file::{self, TextFile};
 use crate::token::VerifyingKey;
 
-/// Tenants with equal sources share one key set, and so its fetches.
+/// Where keys come from, and how they are fetched. Tenants with equal sources share one key set, and so
+/// its fetches.
 #[derive(Clone)]
 pub struct KeySource {
     pub origin: KeyOrigin,
@@ -29,6 +30,7 @@ pub struct KeySource {
     pub allow_http: bool,
 }
 
+/// Where a tenant's keys come from.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum KeyOrigin {
     Discovery(Discovery),
@@ -38,7 +40,8 @@ pub enum KeyOrigin {
     Secret(Secret),
 }
 
-pub struct Reading {
+/// The result of one fetch of keys.
+pub struct FetchedKeys {
     pub keys: KeyList,
     /// The set as it came from the network, for the archive.
     pub document: Option<Map<String, Value>>,
@@ -57,7 +60,7 @@ impl KeySource {
         Some(discover.await)
     }
 
-    pub async fn read(&self, metadata: Option<&Metadata>) -> Result<Reading, ProviderError> {
+    pub async fn read(&self, metadata: Option<&Metadata>) -> Result<FetchedKeys, ProviderError> {
         let url = match &self.origin {
             KeyOrigin::JwksUrl(url) => parse(url)?,
             KeyOrigin::Discovery(discovery) => {
@@ -68,14 +71,14 @@ impl KeySource {
             local => {
                 let keys =
                     local.read_local().map_err(|fault| ProviderError::new(fault.to_string()))?;
-                return Ok(Reading { keys, document: None, max_age: None });
+                return Ok(FetchedKeys { keys, document: None, max_age: None });
             }
         };
         let answer = self.get(&url).await?;
         let document = answer.json()?;
         let keys = jwks::read(&document).map_err(|cause| answer.fault(cause))?;
         let max_age = answer.header(header::CACHE_CONTROL).and_then(max_age);
-        Ok(Reading { keys, document: Some(document), max_age })
+        Ok(FetchedKeys { keys, document: Some(document), max_age })
     }
 
     /// The source for one value of a template.
@@ -177,7 +180,7 @@ fn parse(url: &str) -> Result<Url, ProviderError> {
     Url::parse(url).map_err(|error| ProviderError::new(format!("{url}: {error}")))
 }
 
-pub(super) fn max_age(cache_control: &str) -> Option<i64> {
+fn max_age(cache_control: &str) -> Option<i64> {
     let directives =
         cache_control.split(',').map(|directive| directive.trim().to_ascii_lowercase());
     let allowed = directives.filter_map(|directive| match directive.as_str() {
@@ -210,5 +213,22 @@ impl Eq for KeySource {}
 impl Hash for KeySource {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         self.identity().hash(hasher);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::max_age;
+
+    #[test]
+    fn cache_control_gives_the_shortest_time_named() {
+        for (header, seconds) in [
+            ("public, Max-Age=600, must-revalidate", Some(600)),
+            ("max-age=60, no-cache", Some(0)),
+            ("private", None),
+            ("max-age=x", None),
+        ] {
+            assert_eq!(max_age(header), seconds);
+        }
     }
 }

@@ -7,26 +7,28 @@ use http::Method;
 use serde_json::json;
 use url::{Url, form_urlencoded};
 
-use super::{Answer, ProviderClient, ProviderError};
-use crate::clock;
-use crate::encoding::random_id;
-use crate::secret::Secret;
-use crate::token::SigningKey;
+use crate::base::clock;
+use crate::base::encoding::random_id;
+use crate::base::provider_client::{Answer, ProviderClient, ProviderError};
+use crate::files::secret::Secret;
+use crate::token::JwtSigner;
 
 const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 const ASSERTION_SECONDS: i64 = 60;
 
+/// The gateway's client id at a provider, and how it proves it.
 #[derive(Clone)]
 pub struct ClientCredentials {
     pub id: String,
     pub proof: ClientProof,
 }
 
+/// How the gateway authenticates as a client.
 #[derive(Clone)]
 pub enum ClientProof {
     Basic(Secret),
     Body(Secret),
-    PrivateKeyJwt(Arc<SigningKey>),
+    PrivateKeyJwt(Arc<JwtSigner>),
     None,
 }
 

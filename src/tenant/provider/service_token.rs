@@ -10,9 +10,10 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::Instant;
 use url::Url;
 
-use super::{ClientCredentials, ProviderClient, ProviderError, TokenAnswer, TokenError};
-use crate::encoding::bearer;
-use crate::limits;
+use super::{ClientCredentials, TokenAnswer, TokenError};
+use crate::base::encoding::bearer;
+use crate::base::limits;
+use crate::base::provider_client::{ProviderClient, ProviderError};
 
 /// For a provider that leaves out `expires_in`.
 const ASSUMED_LIFE: Duration = Duration::from_secs(60);
@@ -21,6 +22,7 @@ const LONGEST_LIFE: Duration = Duration::from_secs(24 * 3600);
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(30);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(2);
 
+/// A token from the client credentials grant, which is fetched again before it expires.
 pub struct ServiceToken {
     client: Arc<ProviderClient>,
     credentials: ClientCredentials,

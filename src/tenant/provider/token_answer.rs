@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Answer, ProviderError};
+use crate::base::provider_client::{Answer, ProviderError};
+use crate::token::Claims;
 
+/// A successful response from a provider's token endpoint.
 pub struct TokenAnswer {
     pub access_token: Option<String>,
     pub refresh_token: Option<String>,
@@ -12,6 +14,7 @@ pub struct TokenAnswer {
     pub scope: Option<String>,
 }
 
+/// Why a token endpoint gave no tokens.
 pub enum TokenError {
     /// The code or refresh token is no longer good.
     InvalidGrant,
@@ -22,7 +25,8 @@ pub enum TokenError {
 impl TokenAnswer {
     pub fn read(answer: Answer) -> Result<Self, TokenError> {
         // Some providers send their errors with status 200. What a failing server says is not believed.
-        let error = answer.claims().ok().filter(|_| !answer.status.is_server_error());
+        let error =
+            answer.json().map(Claims::new).ok().filter(|_| !answer.status.is_server_error());
         match error.as_ref().and_then(|body| body.identifier(&["error"])).as_deref() {
             Some("invalid_grant") => return Err(TokenError::InvalidGrant),
             Some("invalid_client") => return Err(answer
@@ -38,7 +42,7 @@ impl TokenAnswer {
             None => {}
         }
         let answer = answer.successful()?;
-        let body = answer.claims()?;
+        let body = answer.json().map(Claims::new)?;
         let text = |name| body.identifier(&[name]).map(String::from);
         if text("token_type").is_some_and(|kind| kind.eq_ignore_ascii_case("dpop")) {
             return Err(answer

@@ -5,19 +5,20 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use super::link::Link;
+use super::connection::RedisConnection;
 use super::{Redis, RedisSettings, scripts};
-use crate::clock;
+use crate::base::clock;
 use crate::grant::store::{Access, StoreError};
 use crate::grant::{Mark, Revocation, Revocations};
-use crate::locks::lock;
+use crate::sync::locks::lock;
 
 const BLOCK_MILLISECONDS: u64 = 500;
 const ASK_SENTINELS_EVERY: Duration = Duration::from_secs(1);
 
+/// Reads the revocations that any replica adds to Redis.
 pub struct Follower {
     /// For the blocking read, which would hold up other commands.
-    link: Link,
+    connection: RedisConnection,
     state: Mutex<State>,
 }
 
@@ -38,7 +39,7 @@ type Entry = (String, Vec<Vec<u8>>);
 
 impl Follower {
     pub fn new(settings: &RedisSettings) -> Self {
-        Self { link: Link::new(settings), state: Mutex::default() }
+        Self { connection: RedisConnection::new(settings), state: Mutex::default() }
     }
 
     pub fn confirm_later(&self, revocations: &[Revocation]) {
@@ -65,16 +66,16 @@ impl Follower {
         Ok(())
     }
 
-    pub async fn wait_for_news(&self, redis: &Redis) {
+    pub async fn wait_for_changes(&self, redis: &Redis) {
         let (position, asked_at) = {
             let state = self.state();
             (state.position.clone(), state.sentinels_asked_at)
         };
         if asked_at.is_none_or(|at| at.elapsed() >= ASK_SENTINELS_EVERY) {
             self.state().sentinels_asked_at = Some(Instant::now());
-            if redis.link.has_moved().await {
-                redis.link.close();
-                return self.link.close();
+            if redis.connection.has_moved().await {
+                redis.connection.close();
+                return self.connection.close();
             }
         }
         let Some(Position(id, _)) = position else { return };
@@ -87,7 +88,7 @@ impl Follower {
             .arg(redis.key("log"))
             .arg(id);
         if self
-            .link
+            .connection
             .call(|mut redis| async move { wait.exec_async(&mut redis).await })
             .await
             .is_err()
@@ -125,8 +126,9 @@ impl Follower {
         let collect = move || {
             held.all().filter(|held| held.keep_until >= now).map(|held| (held.mark, held)).collect()
         };
-        let mut missing: HashMap<Mark, Revocation> =
-            tokio::task::spawn_blocking(collect).await.map_err(|error| redis.link.fault(error))?;
+        let mut missing: HashMap<Mark, Revocation> = tokio::task::spawn_blocking(collect)
+            .await
+            .map_err(|error| redis.connection.fault(error))?;
 
         scan(redis, |stored| {
             for stored in &stored {
@@ -167,7 +169,8 @@ fn entries(redis: &Redis, values: Vec<redis::Value>) -> Result<Vec<Entry>, Store
     values
         .into_iter()
         .map(|value| {
-            redis::from_redis_value(value).map_err(|_| redis.link.fault("its stream is damaged"))
+            redis::from_redis_value(value)
+                .map_err(|_| redis.connection.fault("its stream is damaged"))
         })
         .collect()
 }
@@ -194,5 +197,5 @@ fn revocations(redis: &Redis, fields: &[Vec<u8>]) -> Result<Vec<Revocation>, Sto
     marked
         .map(read)
         .collect::<Option<_>>()
-        .ok_or_else(|| redis.link.fault("a revocation is damaged"))
+        .ok_or_else(|| redis.connection.fault("a revocation is damaged"))
 }

@@ -1,21 +1,21 @@
 //! The store in Redis or Valkey, which replicas share.
 
+mod connection;
 mod follow;
-mod link;
 mod scripts;
+
+pub use connection::RedisSettings;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use redis::{FromRedisValue, Script, ScriptInvocation};
 
-pub use link::RedisSettings;
-
+use self::connection::RedisConnection;
 use self::follow::Follower;
-use self::link::Link;
-use super::{Access, Expect, FORMAT_VERSION, Kind, Record, Store, StoreError};
-use crate::clock::{self, NEVER, UnixTime};
-use crate::encoding::random_id;
+use super::{Access, Expect, FORMAT_VERSION, Record, RecordKind, Store, StoreError};
+use crate::base::clock::{self, NEVER, UnixTime};
+use crate::base::encoding::random_id;
 use crate::grant::{Revocation, Revocations};
 
 /// A replica that falls further behind reads the whole hash instead.
@@ -23,8 +23,9 @@ const STREAM_LENGTH: usize = 10_000;
 /// Keeps each script short, since Redis runs nothing beside it.
 const BATCH: usize = 500;
 
+/// The store that replicas share.
 pub struct Redis {
-    link: Link,
+    connection: RedisConnection,
     prefix: String,
     access: Access,
     follower: Follower,
@@ -33,7 +34,7 @@ pub struct Redis {
 impl Redis {
     pub fn new(settings: &RedisSettings, access: Access) -> Self {
         Self {
-            link: Link::new(settings),
+            connection: RedisConnection::new(settings),
             prefix: settings.prefix.clone(),
             access,
             follower: Follower::new(settings),
@@ -61,7 +62,7 @@ impl Redis {
                     .await
                     .ok())
             };
-            let found = self.link.call(ask).await?.and_then(|mut pair| pair.pop());
+            let found = self.connection.call(ask).await?.and_then(|mut pair| pair.pop());
             warnings.extend(match found {
                 Some(value) if good.contains(&value.as_str()) => None,
                 Some(value) => Some(format!(
@@ -81,11 +82,11 @@ impl Redis {
         format!("{}:{name}", self.prefix)
     }
 
-    fn record_key(&self, kind: Kind, id: &str) -> String {
+    fn record_key(&self, kind: RecordKind, id: &str) -> String {
         self.key(&format!("record:{}:{id}", kind.name()))
     }
 
-    fn index_key(&self, kind: Kind, owner: Option<&str>) -> String {
+    fn index_key(&self, kind: RecordKind, owner: Option<&str>) -> String {
         self.key(&format!(
             "index:{}{}",
             kind.name(),
@@ -93,7 +94,7 @@ impl Redis {
         ))
     }
 
-    fn record_keys(&self, kind: Kind, id: &str, owner: &str) -> [String; 3] {
+    fn record_keys(&self, kind: RecordKind, id: &str, owner: &str) -> [String; 3] {
         [self.record_key(kind, id), self.index_key(kind, None), self.index_key(kind, Some(owner))]
     }
 
@@ -116,10 +117,10 @@ impl Redis {
                 outcome => outcome.map(Ok),
             }
         };
-        self.link
+        self.connection
             .call(invoke)
             .await?
-            .map_err(|newer| StoreError::newer_format(self.link.place(), newer))
+            .map_err(|newer| StoreError::newer_format(self.connection.place(), newer))
     }
 
     /// Whether Redis lacked any of them.
@@ -139,7 +140,7 @@ impl Redis {
         Ok(widened > 0)
     }
 
-    async fn records(&self, kind: Kind, ids: &[String]) -> Result<Vec<Record>, StoreError> {
+    async fn records(&self, kind: RecordKind, ids: &[String]) -> Result<Vec<Record>, StoreError> {
         let mut records = Vec::new();
         for batch in ids.chunks(BATCH) {
             let keys: Vec<_> = batch.iter().map(|id| self.record_key(kind, id)).collect();
@@ -148,7 +149,7 @@ impl Redis {
             for row in rows {
                 let (id, owner, version, expires_at, sealed) =
                     redis::from_redis_value(redis::Value::Array(row))
-                        .map_err(|_| self.link.fault("a record is damaged"))?;
+                        .map_err(|_| self.connection.fault("a record is damaged"))?;
                 records.push(Record { kind, id, owner, version, expires_at, sealed });
             }
         }
@@ -160,12 +161,12 @@ impl Redis {
     async fn ask_index<T: FromRedisValue>(
         &self,
         command: &str,
-        kind: Kind,
+        kind: RecordKind,
         owner: Option<&str>,
     ) -> Result<T, StoreError> {
         let mut command = redis::cmd(command);
         command.arg(self.index_key(kind, owner)).arg(clock::now() + 1).arg("+inf");
-        self.link.call(|mut redis| async move { command.query_async(&mut redis).await }).await
+        self.connection.call(|mut redis| async move { command.query_async(&mut redis).await }).await
     }
 }
 
@@ -185,11 +186,11 @@ impl Store for Redis {
         self.follower.catch_up(self, memory).await
     }
 
-    async fn wait_for_news(&self) {
-        self.follower.wait_for_news(self).await;
+    async fn wait_for_changes(&self) {
+        self.follower.wait_for_changes(self).await;
     }
 
-    async fn get(&self, kind: Kind, id: &str) -> Result<Option<Record>, StoreError> {
+    async fn get(&self, kind: RecordKind, id: &str) -> Result<Option<Record>, StoreError> {
         // A record copied to another's key still names itself.
         Ok(self.records(kind, &[id.to_owned()]).await?.pop().filter(|record| record.id == id))
     }
@@ -204,7 +205,7 @@ impl Store for Redis {
         .await
     }
 
-    async fn delete(&self, kind: Kind, id: &str) -> Result<bool, StoreError> {
+    async fn delete(&self, kind: RecordKind, id: &str) -> Result<bool, StoreError> {
         let Some(record) = self.get(kind, id).await? else { return Ok(false) };
         self.run(&scripts::DELETE, |call| {
             _ = call.key(&self.record_keys(kind, id, &record.owner)).arg(id)
@@ -212,14 +213,14 @@ impl Store for Redis {
         .await
     }
 
-    async fn list(&self, kind: Kind, owner: Option<&str>) -> Result<Vec<Record>, StoreError> {
+    async fn list(&self, kind: RecordKind, owner: Option<&str>) -> Result<Vec<Record>, StoreError> {
         let ids: Vec<String> = self.ask_index("ZRANGEBYSCORE", kind, owner).await?;
         let mut records = self.records(kind, &ids).await?;
         records.retain(|record| owner.is_none_or(|owner| record.owner == owner));
         Ok(records)
     }
 
-    async fn count(&self, kind: Kind, owner: &str) -> Result<usize, StoreError> {
+    async fn count(&self, kind: RecordKind, owner: &str) -> Result<usize, StoreError> {
         self.ask_index("ZCOUNT", kind, Some(owner)).await
     }
 
@@ -227,7 +228,7 @@ impl Store for Redis {
     async fn sweep(&self, now: UnixTime) -> Result<(), StoreError> {
         while self.run::<usize>(&scripts::SWEEP, |call| _ = call.arg(now)).await? > 0 {}
         // The first release gives the signing keys an expiry, also while it runs beside this one.
-        let kind = Kind::SigningKeys;
+        let kind = RecordKind::SigningKeys;
         for id in self.ask_index::<Vec<String>>("ZRANGEBYSCORE", kind, None).await? {
             self.run::<()>(&scripts::PERSIST, |call| {
                 _ = call.key(&self.record_keys(kind, &id, ""))

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, OpenFlags};
 
+use crate::base::{clock, limits};
+use crate::files::private_file;
 use crate::grant::store::{Access, FORMAT_VERSION, StoreError};
-use crate::{clock, limits, private_file};
 
 /// "CLGT", which tells this store from another program's database.
 const APPLICATION_ID: i64 = 0x434c_4754;

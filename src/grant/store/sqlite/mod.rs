@@ -11,18 +11,19 @@ use async_trait::async_trait;
 use rusqlite::{Connection, OptionalExtension, Row, TransactionBehavior, params};
 
 use self::file::OpenFile;
-use super::{Access, Expect, Kind, Record, Store, StoreError};
-use crate::clock::{self, UnixTime};
+use super::{Access, Expect, Record, RecordKind, Store, StoreError};
+use crate::base::clock::{self, UnixTime};
+use crate::base::limits;
 use crate::grant::{Mark, Revocation, Revocations};
-use crate::limits;
-use crate::locks::lock;
+use crate::sync::locks::lock;
 
 const POLL_EVERY: Duration = Duration::from_millis(50);
 /// A record that stays in the log a while is no reason to refuse a login.
 const CHECKPOINT_TIME_FOR_RECORDS: Duration = Duration::from_millis(100);
 const SELECT_RECORDS: &str = "SELECT id, owner, version, expires_at, sealed FROM records WHERE kind = ?1 AND expires_at > ?2";
 
-/// After each write the log is moved into the file, so the file alone is the whole store.
+/// The store of a single replica. After each write the log is moved into the file, so the file alone is
+/// the whole store.
 pub struct Sqlite(Arc<Inner>);
 
 struct Inner {
@@ -271,11 +272,11 @@ impl Store for Sqlite {
         .await
     }
 
-    async fn wait_for_news(&self) {
+    async fn wait_for_changes(&self) {
         tokio::time::sleep(POLL_EVERY).await;
     }
 
-    async fn get(&self, kind: Kind, id: &str) -> Result<Option<Record>, StoreError> {
+    async fn get(&self, kind: RecordKind, id: &str) -> Result<Option<Record>, StoreError> {
         let id = id.to_owned();
         self.read(move |connection| {
             let mut select = connection.prepare_cached(&format!("{SELECT_RECORDS} AND id = ?3"))?;
@@ -309,7 +310,7 @@ impl Store for Sqlite {
         .await
     }
 
-    async fn delete(&self, kind: Kind, id: &str) -> Result<bool, StoreError> {
+    async fn delete(&self, kind: RecordKind, id: &str) -> Result<bool, StoreError> {
         const DELETE: &str = "DELETE FROM records WHERE kind = ?1 AND id = ?2 AND expires_at > ?3";
         let id = id.to_owned();
         self.write(move |connection| {
@@ -318,7 +319,7 @@ impl Store for Sqlite {
         .await
     }
 
-    async fn list(&self, kind: Kind, owner: Option<&str>) -> Result<Vec<Record>, StoreError> {
+    async fn list(&self, kind: RecordKind, owner: Option<&str>) -> Result<Vec<Record>, StoreError> {
         let owner = owner.map(String::from);
         let of_owner = if owner.is_some() { "owner = ?3" } else { "?3 IS NULL" };
         self.read(move |connection| {
@@ -331,7 +332,7 @@ impl Store for Sqlite {
         .await
     }
 
-    async fn count(&self, kind: Kind, owner: &str) -> Result<usize, StoreError> {
+    async fn count(&self, kind: RecordKind, owner: &str) -> Result<usize, StoreError> {
         const COUNT: &str =
             "SELECT count(*) FROM records WHERE kind = ?1 AND owner = ?2 AND expires_at > ?3";
         let owner = owner.to_owned();
@@ -352,7 +353,7 @@ impl Store for Sqlite {
     }
 }
 
-fn record(kind: Kind, row: &Row<'_>) -> rusqlite::Result<Record> {
+fn record(kind: RecordKind, row: &Row<'_>) -> rusqlite::Result<Record> {
     Ok(Record {
         kind,
         id: row.get(0)?,

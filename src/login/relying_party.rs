@@ -1,0 +1,398 @@
+//! The gateway as one tenant's OpenID Connect client.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use http::Method;
+use serde_json::{Map, Value};
+use url::Url;
+
+use super::PendingLogin;
+use super::stored::{LOGIN_CLAIMS, StoredLogin, Tokens};
+use crate::base::provider_client::ProviderError;
+use crate::base::{clock, limits};
+use crate::refusal::{Code, Refusal};
+use crate::tenant::keys::Metadata;
+use crate::tenant::provider::{ClientCredentials, TokenAnswer, TokenError};
+use crate::tenant::{NamedTenant, TenantDirectory, TenantSettings};
+use crate::token::{Claims, Jws};
+
+/// For a refresh that says nothing of how long it is good for.
+const ASSUMED_LIFE_SECONDS: i64 = 300;
+
+/// A tenant's `login` table. Times are in seconds.
+pub struct LoginSettings {
+    pub credentials: ClientCredentials,
+    pub scope: String,
+    pub params: Vec<(String, String)>,
+    pub userinfo: bool,
+    pub own_callback: Option<bool>,
+    pub idle_timeout: i64,
+    pub lifetime: i64,
+    /// A path or a URL.
+    pub after_logout: Option<String>,
+    /// What the page that lists tenants calls it.
+    pub label: Option<String>,
+    pub endpoints: Endpoints,
+}
+
+/// The provider's URLs that the settings give. Each that is set overrides discovery.
+pub struct Endpoints {
+    pub authorization: Option<Url>,
+    pub token: Option<Url>,
+    pub userinfo: Option<Url>,
+    pub revocation: Option<Url>,
+    pub logout: Option<Url>,
+}
+
+/// The gateway as the OpenID Connect client of one tenant's provider.
+pub struct RelyingParty {
+    pub named: NamedTenant,
+    pub settings: Arc<LoginSettings>,
+    /// Other tenants log in at other issuers.
+    pub has_other_issuers: bool,
+}
+
+impl RelyingParty {
+    /// One for each tenant whose table has a login.
+    pub fn all(
+        tables: &[Arc<TenantSettings>],
+        logins: &HashMap<String, Arc<LoginSettings>>,
+        directory: &TenantDirectory,
+    ) -> impl Iterator<Item = Self> + use<> {
+        let with_login = tables.iter().filter_map(|table| Some((table, logins.get(&table.name)?)));
+        let all: Vec<_> = with_login
+            .flat_map(|(table, login)| {
+                directory.named_tenants(table).into_iter().map(|named| (named, login.clone()))
+            })
+            .collect();
+        let has_other_issuers = all.windows(2).any(|pair| pair[0].0.issuer() != pair[1].0.issuer());
+        all.into_iter().map(move |(named, settings)| Self { named, settings, has_other_issuers })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.named.tenant.name
+    }
+
+    /// All values of a template share its settings, so those go by their value.
+    pub fn label(&self) -> &str {
+        self.named.tenant.template_value().or(self.settings.label.as_deref()).unwrap_or(self.name())
+    }
+
+    /// Whether a stored login was made at this issuer, by this client. One that was not must not
+    /// count, and its tokens must not be sent here.
+    pub(super) fn made(&self, login: &StoredLogin) -> bool {
+        let issuer = login.tokens.id_claims.get("iss").and_then(Value::as_str);
+        issuer.is_some_and(|issuer| self.named.is_issuer(issuer))
+            && login.grant.client == self.settings.credentials.id
+    }
+
+    pub async fn authorization_url(
+        &self,
+        pending: &PendingLogin,
+        state: &str,
+        redirect_uri: &str,
+    ) -> Result<Url, Refusal> {
+        let settings = &self.settings;
+        let url = self
+            .endpoint(&settings.endpoints.authorization, |found| found.authorization_endpoint)
+            .await;
+        let mut url = url.ok_or_else(|| self.unavailable(&missing("authorization")))?;
+        url.query_pairs_mut().extend_pairs(&settings.params).extend_pairs([
+            ("response_type", "code"),
+            ("client_id", &settings.credentials.id),
+            ("redirect_uri", redirect_uri),
+            ("scope", &settings.scope),
+            ("state", state),
+            ("nonce", &pending.nonce()),
+            ("code_challenge", &pending.code_challenge()),
+            ("code_challenge_method", "S256"),
+        ]);
+        Ok(url)
+    }
+
+    /// At a shared callback, an answer that does not name its issuer could be taken for another
+    /// provider's, and its code sent there (RFC 9700, section 4.4).
+    pub async fn needs_own_callback(&self) -> bool {
+        match self.settings.own_callback {
+            Some(chosen) => chosen,
+            None => self.has_other_issuers && !self.names_itself().await,
+        }
+    }
+
+    async fn names_itself(&self) -> bool {
+        self.named.metadata().await.is_some_and(|found| found.names_issuer_in_responses)
+    }
+
+    /// RFC 9207: keeps one provider from passing off another's answer as its own.
+    pub async fn check_response_issuer(&self, issuer: Option<&str>) -> Result<(), Refusal> {
+        let is_right = match issuer {
+            Some(issuer) => self.named.is_issuer(issuer),
+            None => !self.names_itself().await,
+        };
+        if is_right {
+            Ok(())
+        } else {
+            Err(Code::IssuerUnknown.because("the answer is not from the provider that was asked"))
+        }
+    }
+
+    pub(super) async fn redeem(
+        &self,
+        code: &str,
+        pending: &PendingLogin,
+        redirect_uri: &str,
+    ) -> Result<Tokens, Refusal> {
+        let verifier = pending.code_verifier();
+        let form = [
+            ("grant_type", "authorization_code"),
+            ("code", code),
+            ("redirect_uri", redirect_uri),
+            ("code_verifier", &verifier),
+        ];
+        let answer = self.ask_for_tokens(&form).await.map_err(|error| match error {
+            TokenError::InvalidGrant => {
+                Code::TokenExpired.because("the provider no longer takes this login's code")
+            }
+            TokenError::Provider(error) => self.unavailable(&error),
+        })?;
+        if answer.id_token.is_none() {
+            return Err(self.unavailable(&ProviderError::new(
+                "it sent no ID token; the client needs the openid scope",
+            )));
+        }
+        if answer.refresh_token.is_none() {
+            let help = self.named.tenant.settings.preset.refresh_tokens.help;
+            tracing::warn!(
+                tenant = self.name(),
+                help,
+                "no refresh token came, so the login ends when its token does"
+            );
+        }
+        self.verify_and_merge(
+            Tokens {
+                nonce: pending.nonce(),
+                scope: self.settings.scope.clone(),
+                ..Tokens::default()
+            },
+            answer,
+        )
+        .await
+    }
+
+    pub(super) async fn ask_for_tokens(
+        &self,
+        form: &[(&str, &str)],
+    ) -> Result<TokenAnswer, TokenError> {
+        let url = self
+            .endpoint(&self.settings.endpoints.token, |found| found.token_endpoint)
+            .await
+            .ok_or_else(|| missing("token"))?;
+        TokenAnswer::read(
+            self.settings
+                .credentials
+                .post(self.named.client(), &url, form, limits::REFRESH_CALL_TIME)
+                .await?,
+        )
+    }
+
+    /// Verifies what is new in the answer, and keeps from `tokens` what it leaves out.
+    pub(super) async fn verify_and_merge(
+        &self,
+        mut tokens: Tokens,
+        answer: TokenAnswer,
+    ) -> Result<Tokens, Refusal> {
+        let now = clock::now();
+        let mut token_ends_at = None;
+        // Some providers send the first ID token again, however old it is.
+        let id_token = answer.id_token.filter(|new| *new != tokens.id_token);
+        let has_new_id_token = id_token.is_some();
+        if let Some(id_token) = id_token {
+            let (claims, lifetime) = self
+                .named
+                .verify(&id_token, now)
+                .await
+                .map_err(|refusal| self.blame_provider_if_passing(refusal))?;
+            self.check_id_token(&claims, &tokens)?;
+            (tokens.id_token, tokens.id_claims, token_ends_at) =
+                (id_token, claims.into_members(), Some(lifetime.expires_at));
+        }
+        (tokens.id_token_is_old, tokens.access_token_is_old) =
+            (!has_new_id_token, answer.access_token.is_none());
+        if let Some(access_token) = answer.access_token {
+            tokens.unverified_claims.clear();
+            let earlier_claims = std::mem::take(&mut tokens.access_claims);
+            // One that is opaque, or meant for another API, simply adds no claims.
+            if Jws::resembles(&access_token) {
+                match self.named.verify(&access_token, now).await {
+                    Ok((claims, lifetime)) => {
+                        (tokens.access_claims, token_ends_at) =
+                            (claims.into_members(), Some(lifetime.expires_at))
+                    }
+                    Err(refusal)
+                        if refusal.is_failure()
+                            || refusal.may_pass() && !earlier_claims.is_empty() =>
+                    {
+                        return Err(self.blame_provider_if_passing(refusal));
+                    }
+                    Err(refusal) => {
+                        tracing::debug!(
+                            tenant = self.name(),
+                            reason = &*refusal.detail,
+                            "the access token adds no claims"
+                        );
+                        tokens.unverified_claims = self.claims_meant_for_us(&access_token);
+                    }
+                }
+            }
+            let earlier_userinfo = std::mem::take(&mut tokens.userinfo);
+            if self.settings.userinfo {
+                tokens.userinfo =
+                    self.userinfo(&access_token).await.map_err(|error| self.unavailable(&error))?;
+                if tokens.userinfo.get("sub") != tokens.id_claims.get("sub") {
+                    return Err(
+                        Code::ClaimInvalid.because("the provider's userinfo is about another user")
+                    );
+                }
+            }
+            // Providers leave out a list that has become empty, and the old ID token must not fill it.
+            let renewed = |name: &String| {
+                earlier_claims.contains_key(name) || earlier_userinfo.contains_key(name)
+            };
+            tokens.id_claims.retain(|name, _| {
+                has_new_id_token || !renewed(name) || LOGIN_CLAIMS.contains(&name.as_str())
+            });
+            tokens.access_token = Some(access_token);
+        }
+        let stated_end = answer.expires_in.map(|life| now + clock::seconds(life));
+        Ok(Tokens {
+            refresh_token: answer.refresh_token.or(tokens.refresh_token),
+            scope: answer.scope.unwrap_or(tokens.scope),
+            obtained_at: now,
+            expires_at: stated_end
+                .or(token_ends_at)
+                .unwrap_or(now + ASSUMED_LIFE_SECONDS)
+                .clamp(now + 1, clock::NEVER),
+            ..tokens
+        })
+    }
+
+    /// The login has ended here whatever the provider says, so a failure is only logged.
+    pub(super) async fn revoke_at_provider(&self, refresh_token: &str) {
+        let Some(url) = self
+            .endpoint(&self.settings.endpoints.revocation, |found| found.revocation_endpoint)
+            .await
+        else {
+            return;
+        };
+        let form = [("token", refresh_token), ("token_type_hint", "refresh_token")];
+        let answer = self
+            .settings
+            .credentials
+            .post(self.named.client(), &url, &form, limits::PROVIDER_CALL_TIME)
+            .await;
+        if let Err(error) = answer.and_then(|answer| answer.successful()) {
+            tracing::warn!(
+                tenant = self.name(),
+                error = error.to_string(),
+                "the provider did not revoke a refresh token"
+            );
+        }
+    }
+
+    /// Where the browser goes after a logout: to the provider's, or else straight to `after_logout`.
+    pub(super) async fn logout_url(&self, id_token: &str, site: &Url) -> Option<Url> {
+        let afterwards =
+            self.settings.after_logout.as_ref().and_then(|target| site.join(target).ok());
+        let Some(mut url) = self
+            .endpoint(&self.settings.endpoints.logout, |found| found.end_session_endpoint)
+            .await
+        else {
+            return afterwards;
+        };
+        let back = afterwards.as_ref().map(|url| ("post_logout_redirect_uri", url.as_str()));
+        url.query_pairs_mut()
+            .extend_pairs([
+                ("id_token_hint", id_token),
+                ("client_id", &self.settings.credentials.id),
+            ])
+            .extend_pairs(back);
+        Some(url)
+    }
+
+    pub(super) fn unavailable(&self, error: &ProviderError) -> Refusal {
+        tracing::warn!(tenant = self.name(), error = error.to_string(), "the provider failed");
+        Code::ProviderUnavailable
+            .because("the identity provider cannot be reached, or does not answer as it should")
+    }
+
+    /// The names of a token's claims, if it is addressed to this tenant.
+    fn claims_meant_for_us(&self, token: &str) -> Vec<String> {
+        let claims = Jws::peek(token)
+            .map(|(_, claims)| claims)
+            .filter(|claims| self.named.is_addressed_by(claims));
+        claims.iter().flat_map(Claims::names).map(String::from).collect()
+    }
+
+    /// A key that is not fetched yet, or a clock that is ahead, is no reason to end a login.
+    fn blame_provider_if_passing(&self, refusal: Refusal) -> Refusal {
+        if refusal.may_pass() {
+            self.unavailable(&ProviderError::new(refusal.detail))
+        } else {
+            refusal
+        }
+    }
+
+    /// OpenID Connect Core, sections 3.1.3.7 and 12.2.
+    fn check_id_token(&self, claims: &Claims, earlier: &Tokens) -> Result<(), Refusal> {
+        let client = self.settings.credentials.id.as_str();
+        let is_first = earlier.id_token.is_empty();
+        let fault = if !claims.list("aud").any(|audience| audience == client)
+            || claims.string("azp").is_some_and(|party| party != client)
+        {
+            "the ID token is for another client"
+        } else if claims.get("nonce").map_or(is_first, |nonce| *nonce != earlier.nonce) {
+            "the ID token belongs to another login"
+        } else if claims.get("sub").is_none() || claims.get("iat").is_none() {
+            "the ID token lacks `sub` or `iat`"
+        } else if !is_first
+            && ["iss", "sub"].iter().any(|name| claims.get(name) != earlier.id_claims.get(*name))
+        {
+            "the refreshed ID token is about another user"
+        } else {
+            return Ok(());
+        };
+        Err(Code::ClaimInvalid.because(fault))
+    }
+
+    async fn userinfo(&self, access_token: &str) -> Result<Map<String, Value>, ProviderError> {
+        let url = self
+            .endpoint(&self.settings.endpoints.userinfo, |found| found.userinfo_endpoint)
+            .await
+            .ok_or_else(|| missing("userinfo"))?;
+        self.named
+            .client()
+            .call(Method::GET, &url, |request| request.bearer_auth(access_token))
+            .await?
+            .successful()?
+            .json()
+    }
+
+    async fn endpoint(
+        &self,
+        configured: &Option<Url>,
+        published: fn(Metadata) -> Option<Url>,
+    ) -> Option<Url> {
+        let url = match configured {
+            Some(url) => url.clone(),
+            None => published(self.named.metadata().await?)?,
+        };
+        Some(self.named.own_endpoint(url))
+    }
+}
+
+fn missing(endpoint: &str) -> ProviderError {
+    ProviderError::new(format!(
+        "discovery failed or names no {endpoint} endpoint; `login.{endpoint}_url` sets one"
+    ))
+}

@@ -1,0 +1,54 @@
+//! Reads a bearer token from a request's headers, or says why there is none.
+
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderName};
+
+use super::{Code, Refusal};
+use crate::base::limits;
+
+pub fn bearer_token(headers: &HeaderMap) -> Result<&str, Refusal> {
+    let value = single_header(headers, &AUTHORIZATION)?
+        .ok_or(Code::TokenMissing.because("the request has no bearer token"))?;
+    checked_token(without_scheme(value).ok_or(
+        Code::TokenMissing.because("the `Authorization` header does not start with `Bearer `"),
+    )?)
+}
+
+/// Also true of another scheme's `Authorization`, such as a browser's Basic.
+pub fn lacks_bearer_token(headers: &HeaderMap) -> bool {
+    bearer_token(headers).is_err_and(|refusal| refusal.code == Code::TokenMissing)
+}
+
+pub fn checked_token(token: &[u8]) -> Result<&str, Refusal> {
+    if token.len() > limits::TOKEN_BYTES {
+        return Err(Code::TokenMalformed.because("the token is longer than 32 KiB"));
+    }
+    // Without an early exit, the compiler checks many bytes at a time.
+    let is_printable =
+        token.iter().fold(!token.is_empty(), |all, byte| all & byte.is_ascii_graphic());
+    let token = std::str::from_utf8(token).ok().filter(|_| is_printable);
+    token.ok_or(
+        Code::TokenMalformed
+            .because("the token is empty, or holds spaces or characters that no token has"),
+    )
+}
+
+pub fn single_header<'h>(
+    headers: &'h HeaderMap,
+    name: &HeaderName,
+) -> Result<Option<&'h [u8]>, Refusal> {
+    let mut values = headers.get_all(name).iter();
+    match (values.next(), values.next()) {
+        (first, None) => Ok(first.map(http::HeaderValue::as_bytes)),
+        _ => {
+            Err(Code::RequestInvalid
+                .because(format!("the request has more than one `{name}` header")))
+        }
+    }
+}
+
+pub fn without_scheme(value: &[u8]) -> Option<&[u8]> {
+    let (scheme, token) =
+        value.split_at(value.iter().position(|byte| *byte == b' ').unwrap_or(value.len()));
+    scheme.eq_ignore_ascii_case(b"bearer").then(|| token.trim_ascii())
+}

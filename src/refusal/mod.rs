@@ -1,0 +1,125 @@
+//! Why a request was refused: a stable code for programs and a sentence for people.
+
+pub mod bearer;
+pub mod problem;
+#[cfg(feature = "gateway")]
+pub mod trace;
+
+use std::borrow::Cow;
+
+use http::StatusCode;
+
+/// Why a request is refused: a code for programs and a sentence for people.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    pub code: Code,
+    /// Goes to the caller, so it never holds a token, a secret or a setting's value.
+    pub detail: Cow<'static, str>,
+    /// The scopes that would have been enough, for RFC 6750's `insufficient_scope`.
+    pub needed_scope: Option<Box<str>>,
+}
+
+/// The stable reasons for a refusal, which docs/endpoints.md lists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    // The request is at fault.
+    RequestInvalid,
+    PathAmbiguous,
+    RouteUnknown,
+    MethodNotAllowed,
+    BodyTooLarge,
+    // The credential is at fault.
+    TokenMissing,
+    TokenMalformed,
+    TokenExpired,
+    TokenNotYetValid,
+    TokenRevoked,
+    IssuerUnknown,
+    AudienceMismatch,
+    KeyUnknown,
+    SignatureInvalid,
+    ClaimInvalid,
+    // The caller is known and may not.
+    Forbidden,
+    GroupsUnresolved,
+    CrossSiteRequest,
+    // The gateway, a backend or a provider is at fault. Never 401: that would log users out.
+    UpstreamUnreachable,
+    UpstreamTimeout,
+    KeysUnavailable,
+    StoreUnavailable,
+    ProviderUnavailable,
+    Overloaded,
+}
+
+impl Refusal {
+    pub fn insufficient_scope(needed: &[String]) -> Self {
+        Self {
+            needed_scope: Some(needed.join(" ").into()),
+            ..Code::Forbidden.because("the token lacks a scope that is needed")
+        }
+    }
+
+    pub fn groups_unresolved() -> Self {
+        Code::GroupsUnresolved.because("the decision depends on groups or other claims that the token leaves out, or that cannot be read")
+    }
+
+    /// Whether another credential, or logging in again, could help.
+    pub fn blames_credential(&self) -> bool {
+        self.code.status() == StatusCode::UNAUTHORIZED
+    }
+
+    /// Whether the same token may be taken later: its key is not fetched yet, or a clock is ahead.
+    pub fn may_pass(&self) -> bool {
+        matches!(self.code, Code::KeyUnknown | Code::TokenNotYetValid)
+    }
+
+    /// Whether it is a failure of the gateway, a backend or a provider.
+    pub fn is_failure(&self) -> bool {
+        self.code.status().is_server_error()
+    }
+}
+
+impl Code {
+    pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Refusal {
+        Refusal { code: self, detail: detail.into(), needed_scope: None }
+    }
+
+    pub fn name(self) -> &'static str {
+        self.contract().1
+    }
+
+    pub fn status(self) -> StatusCode {
+        self.contract().0
+    }
+
+    fn contract(self) -> (StatusCode, &'static str) {
+        use StatusCode as Status;
+        match self {
+            Self::RequestInvalid => (Status::BAD_REQUEST, "request_invalid"),
+            Self::PathAmbiguous => (Status::BAD_REQUEST, "path_ambiguous"),
+            Self::RouteUnknown => (Status::NOT_FOUND, "route_unknown"),
+            Self::MethodNotAllowed => (Status::METHOD_NOT_ALLOWED, "method_not_allowed"),
+            Self::BodyTooLarge => (Status::PAYLOAD_TOO_LARGE, "body_too_large"),
+            Self::TokenMissing => (Status::UNAUTHORIZED, "token_missing"),
+            Self::TokenMalformed => (Status::UNAUTHORIZED, "token_malformed"),
+            Self::TokenExpired => (Status::UNAUTHORIZED, "token_expired"),
+            Self::TokenNotYetValid => (Status::UNAUTHORIZED, "token_not_yet_valid"),
+            Self::TokenRevoked => (Status::UNAUTHORIZED, "token_revoked"),
+            Self::IssuerUnknown => (Status::UNAUTHORIZED, "issuer_unknown"),
+            Self::AudienceMismatch => (Status::UNAUTHORIZED, "audience_mismatch"),
+            Self::KeyUnknown => (Status::UNAUTHORIZED, "key_unknown"),
+            Self::SignatureInvalid => (Status::UNAUTHORIZED, "signature_invalid"),
+            Self::ClaimInvalid => (Status::UNAUTHORIZED, "claim_invalid"),
+            Self::Forbidden => (Status::FORBIDDEN, "forbidden"),
+            Self::GroupsUnresolved => (Status::FORBIDDEN, "groups_unresolved"),
+            Self::CrossSiteRequest => (Status::FORBIDDEN, "cross_site_request"),
+            Self::UpstreamUnreachable => (Status::BAD_GATEWAY, "upstream_unreachable"),
+            Self::UpstreamTimeout => (Status::GATEWAY_TIMEOUT, "upstream_timeout"),
+            Self::KeysUnavailable => (Status::SERVICE_UNAVAILABLE, "keys_unavailable"),
+            Self::StoreUnavailable => (Status::SERVICE_UNAVAILABLE, "store_unavailable"),
+            Self::ProviderUnavailable => (Status::SERVICE_UNAVAILABLE, "provider_unavailable"),
+            Self::Overloaded => (Status::SERVICE_UNAVAILABLE, "overloaded"),
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! The one mapping from a refusal to HTTP: RFC 9457's document and RFC 6750's challenge.
+
+use axum::response::{IntoResponse, Response};
+use http::header::{
+    CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+};
+use http::{HeaderValue, StatusCode};
+use serde_json::{Value, json};
+
+use super::{Code, Refusal};
+use crate::base::encoding::{base64url, random};
+
+/// A refusal with the id that both its answer and its log line carry.
+#[derive(Clone)]
+pub struct RefusalReport {
+    pub refusal: Refusal,
+    pub request_id: String,
+}
+
+pub fn problem(refusal: Refusal) -> Response {
+    let refused = RefusalReport::new(refusal);
+    let fixed = [
+        (CONTENT_TYPE, "application/problem+json"),
+        (CACHE_CONTROL, "no-store"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    let challenge = challenge(&refused.refusal).map(|challenge| [(WWW_AUTHENTICATE, challenge)]);
+    let response =
+        (refused.refusal.code.status(), fixed, challenge, format!("{}\n", refused.document()))
+            .into_response();
+    refused.attach_to(response)
+}
+
+impl RefusalReport {
+    pub fn new(refusal: Refusal) -> Self {
+        Self { refusal, request_id: base64url(random::<12>()) }
+    }
+
+    pub fn document(&self) -> Value {
+        let status = self.refusal.code.status();
+        json!({
+            "type": "about:blank",
+            "title": status.canonical_reason(),
+            "status": status.as_u16(),
+            "code": self.refusal.code.name(),
+            "detail": self.refusal.detail,
+            "request_id": self.request_id,
+        })
+    }
+
+    pub fn attach_to(self, mut response: Response) -> Response {
+        if response.status() == StatusCode::SERVICE_UNAVAILABLE {
+            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("5"));
+        }
+        if let Ok(id) = HeaderValue::from_str(&self.request_id) {
+            response.headers_mut().insert("x-request-id", id);
+        }
+        response.extensions_mut().insert(self);
+        response
+    }
+}
+
+/// The characters that RFC 6749 and RFC 6750 allow in an `error_description`.
+pub fn description(refusal: &Refusal) -> String {
+    refusal.detail.chars().filter(|c| matches!(c, ' '..='~') && !matches!(c, '"' | '\\')).collect()
+}
+
+fn challenge(refusal: &Refusal) -> Option<String> {
+    let parameters = match &refusal.needed_scope {
+        Some(scope) => format!(", error=\"insufficient_scope\", scope=\"{scope}\""),
+        None if refusal.code == Code::TokenMissing => String::new(),
+        None if refusal.blames_credential() => {
+            format!(", error=\"invalid_token\", error_description=\"{}\"", description(refusal))
+        }
+        None => return None,
+    };
+    Some(format!("Bearer realm=\"claimgate\"{parameters}"))
+}

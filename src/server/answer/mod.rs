@@ -1,0 +1,7 @@
+//! Making answers in the form that a caller reads: pages, redirects to a login, gRPC statuses, CORS.
+//! The problem document itself is in `refusal`, since backends make it too.
+
+pub mod browser;
+pub mod cors;
+pub mod grpc;
+pub mod pages;

@@ -1,0 +1,12 @@
+//! One worker's open connections and requests: keeping them within the limits, and cutting them off.
+
+pub mod cut_off;
+mod slots;
+mod socket;
+mod task;
+mod tracker;
+
+pub use slots::{ConnectionSlot, RequestSlot};
+pub use socket::Socket;
+pub use task::{AbortableTask, Executor};
+pub use tracker::{ConnectionTracker, OpenCounts};

@@ -1,0 +1,189 @@
+//! One accepted connection: TLS if it is set, then HTTP/1 or HTTP/2.
+
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::response::Response;
+use http::Request;
+use hyper::body::Incoming;
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::sync::oneshot;
+use tokio_rustls::TlsAcceptor;
+
+use crate::base::limits;
+use crate::server::connections::{AbortableTask, ConnectionSlot, Executor, Socket};
+use crate::server::inbound::Peer;
+use crate::server::request::{self, ConnectionContext};
+use crate::server::state::Worker;
+use crate::server::{endpoints, forward_auth};
+
+/// Which listener a connection came in by.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ListenerKind {
+    Public,
+    ForwardAuth,
+    Admin,
+}
+
+/// A connection on its way from a listener to a worker.
+pub struct Accepted {
+    pub stream: std::net::TcpStream,
+    pub peer: IpAddr,
+    pub kind: ListenerKind,
+}
+
+struct Connection {
+    context: ConnectionContext,
+    kind: ListenerKind,
+}
+
+/// No step here has a time-out of its own: the worker's tracker cuts a connection that stays idle.
+pub fn start(worker: &Arc<Worker>, Accepted { stream, peer, kind }: Accepted) {
+    let (settings, task) = (worker.settings(), AbortableTask::default());
+    let Ok(stream) = TcpStream::from_std(stream) else { return };
+    let is_admin = kind == ListenerKind::Admin;
+    let Some((slot, shutdown)) =
+        ConnectionSlot::take(&worker.tracker, task.clone(), is_admin, settings.capacity)
+    else {
+        return;
+    };
+    let peer = Peer::new(peer, settings.gate.public_url.scheme() == "https");
+    let context = ConnectionContext { worker: worker.clone(), peer, slot: Arc::new(slot) };
+    let connection = Arc::new(Connection { context, kind });
+    let tls = if kind == ListenerKind::Public { worker.shared.tls.load_full() } else { None };
+    match tls {
+        Some(tls) => {
+            task.run(async move { _ = connection.serve_tls(tls.into(), stream, shutdown).await })
+        }
+        None => task.run(async move { _ = connection.serve_plain(stream, shutdown).await }),
+    }
+}
+
+impl Connection {
+    async fn serve_plain(
+        self: Arc<Self>,
+        stream: TcpStream,
+        mut shutdown: oneshot::Receiver<()>,
+    ) -> Option<()> {
+        let is_http2 =
+            unless_shut_down(starts_with_http2_preface(&stream), &mut shutdown).await??;
+        self.serve(Socket::new(stream), is_http2, shutdown).await
+    }
+
+    async fn serve_tls(
+        self: Arc<Self>,
+        acceptor: TlsAcceptor,
+        stream: TcpStream,
+        mut shutdown: oneshot::Receiver<()>,
+    ) -> Option<()> {
+        let stream =
+            unless_shut_down(Box::pin(acceptor.accept(Socket::new(stream))), &mut shutdown)
+                .await?
+                .ok()?;
+        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+        self.serve(Box::new(stream), is_http2, shutdown).await
+    }
+
+    async fn serve<Stream>(
+        self: Arc<Self>,
+        stream: Stream,
+        is_http2: bool,
+        shutdown: oneshot::Receiver<()>,
+    ) -> Option<()>
+    where
+        Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let (stream, keep_alive) = (TokioIo::new(stream), !self.context.slot.is_over_limit);
+        // Boxed, so that hyper moves a pointer, and an idle connection keeps no room for a request.
+        // `Box::pin` would build its kilobytes on the stack and copy them.
+        let service = service_fn(move |request| {
+            Box::into_pin(Box::write(Box::new_uninit(), self.clone().answer(request)))
+        });
+        if is_http2 {
+            let mut builder = http2::Builder::new(Executor);
+            builder
+                .max_concurrent_streams(limits::HTTP2_STREAMS)
+                .max_header_list_size(limits::REQUEST_HEAD_BYTES as u32);
+            let mut connection = Box::pin(builder.serve_connection(stream, service));
+            until_closed(connection.as_mut(), shutdown, http2::Connection::graceful_shutdown)
+                .await
+                .ok()
+        } else {
+            let mut builder = http1::Builder::new();
+            builder
+                .header_read_timeout(None)
+                .keep_alive(keep_alive)
+                .max_buf_size(limits::REQUEST_HEAD_BYTES);
+            let connection = pin!(builder.serve_connection(stream, service).with_upgrades());
+            until_closed(connection, shutdown, http1::UpgradeableConnection::graceful_shutdown)
+                .await
+                .ok()
+        }
+    }
+
+    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response, Infallible> {
+        let context = &self.context;
+        Ok(match self.kind {
+            ListenerKind::Public => request::handle(context, request).await,
+            ListenerKind::ForwardAuth => Box::pin(forward_auth::handle(context, request)).await,
+            ListenerKind::Admin => {
+                let _slot = context.slot.start_request(context.worker.settings().capacity, 0);
+                endpoints::call(&context.worker.admin_endpoints, request).await
+            }
+        })
+    }
+}
+
+async fn until_closed<C: Future>(
+    mut connection: Pin<&mut C>,
+    shutdown: oneshot::Receiver<()>,
+    finish: impl FnOnce(Pin<&mut C>),
+) -> C::Output {
+    // A request that is already on its way is read before the connection counts as idle.
+    let asked = async {
+        if !shutdown.is_terminated() {
+            let _ = shutdown.await;
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    };
+    tokio::select! {
+        biased;
+        closed = connection.as_mut() => return closed,
+        () = asked => finish(connection.as_mut()),
+    }
+    connection.await
+}
+
+/// At a shutdown, a client that has only just connected gets a moment to begin.
+async fn unless_shut_down<T>(
+    step: impl Future<Output = T>,
+    shutdown: &mut oneshot::Receiver<()>,
+) -> Option<T> {
+    let mut step = pin!(step);
+    tokio::select! {
+        biased;
+        done = &mut step => Some(done),
+        _ = shutdown => tokio::time::timeout(Duration::from_secs(1), step).await.ok(),
+    }
+}
+
+/// HTTP/2 without TLS, by prior knowledge. `None` if the client has gone.
+async fn starts_with_http2_preface(stream: &TcpStream) -> Option<bool> {
+    const PREFACE: &[u8] = b"PRI ";
+    let mut start = [0; PREFACE.len()];
+    loop {
+        let read = stream.peek(&mut start).await.ok().filter(|read| *read > 0)?;
+        if read == PREFACE.len() || !PREFACE.starts_with(&start[..read]) {
+            return Some(start == PREFACE);
+        }
+        // Peeking again at once would return the same bytes.
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}

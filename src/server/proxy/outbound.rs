@@ -1,0 +1,182 @@
+//! An allowed request's way to its backend, and the answer's way back.
+
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::Response;
+use http::header::CONTENT_TYPE;
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, StatusCode, Version};
+use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
+
+use super::download::Download;
+use super::headers::{self, Protocol};
+use super::pool::{BackendRequest, PooledConnection, SendFailure, UpstreamPools};
+use super::tunnel;
+use super::upload::{Upload, UploadProgress};
+use crate::base::errors::with_causes;
+use crate::config::{Config, UpstreamCredential};
+use crate::gate::Admission;
+use crate::refusal::{Code, Refusal};
+use crate::server::connections::RequestSlot;
+use crate::server::inbound::{self, ClientInfo};
+
+/// A request that the gate has let in, with all that is needed to send it on.
+pub struct Outbound<'a> {
+    pub config: &'a Config,
+    pub pools: &'a UpstreamPools,
+    pub admission: &'a Admission<'a>,
+    pub client: &'a ClientInfo,
+    pub credential: Option<HeaderValue>,
+    pub is_grpc: bool,
+}
+
+impl Outbound<'_> {
+    pub async fn forward(
+        mut self,
+        mut head: Parts,
+        upload: Upload,
+        slot: &Arc<RequestSlot>,
+    ) -> Result<Response, Refusal> {
+        let upstream = self.admission.upstream;
+        if upstream.servers.is_empty() {
+            return Err(
+                Code::RouteUnknown.because("this route is served through forward-auth only")
+            );
+        }
+        let forwarding = self.config.forwarding(self.admission.permit.route());
+        let websocket = tunnel::requested(&mut head, &upload);
+        let protocol = self.protocol(websocket.is_some());
+
+        headers::clean_request(&mut head.headers, &upload, protocol, self.client, self.config);
+        headers::add_identity(&mut head.headers, self.credential.take(), self.admission);
+        strip_prefix(&mut head, forwarding.stripped_segments)?;
+
+        let progress = upload.progress();
+        let host = if upstream.preserve_host { self.client.authority.as_ref() } else { None };
+        let request = BackendRequest { head, upload, http2: protocol == Protocol::Http2, host };
+        let sending = pin!(self.pools.of(upstream).send(request));
+        let sent = within(forwarding.timeout, progress.as_deref(), sending).await;
+        let sent =
+            sent.ok_or(Code::UpstreamTimeout.because("the backend did not answer in time"))?;
+        let (response, connection) =
+            sent.map_err(|failure| self.blame(&failure, progress.as_deref()))?;
+
+        self.forget_rejected_service_token(response.status());
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            return self.open_tunnel(websocket, response, slot);
+        }
+        // A backend that declined an upgrade may not be reading HTTP any more.
+        let reusable = if protocol == Protocol::WebSocket { None } else { connection };
+        Ok(self.pass_on(response, reusable, forwarding.timeout, slot))
+    }
+
+    fn protocol(&self, is_websocket: bool) -> Protocol {
+        if is_websocket {
+            Protocol::WebSocket
+        } else if self.admission.upstream.http2 || self.is_grpc {
+            Protocol::Http2
+        } else {
+            Protocol::Http1
+        }
+    }
+
+    fn forget_rejected_service_token(&self, status: StatusCode) {
+        if status == StatusCode::UNAUTHORIZED
+            && let UpstreamCredential::ClientCredentials(token) =
+                &self.admission.upstream.credential
+        {
+            token.forget();
+        }
+    }
+
+    fn open_tunnel(
+        &self,
+        client: Option<OnUpgrade>,
+        mut response: http::Response<Incoming>,
+        slot: &Arc<RequestSlot>,
+    ) -> Result<Response, Refusal> {
+        let (Some(client), true) = (client, tunnel::is_websocket(response.headers())) else {
+            return Err(self.backend_failed("it switched protocols unasked"));
+        };
+        tunnel::open(client, hyper::upgrade::on(&mut response), slot);
+        let (mut head, _) = response.into_parts();
+        headers::clean_response(&mut head.headers);
+        headers::ask_for_websocket(&mut head.headers);
+        Ok(Response::from_parts(head, Body::empty()))
+    }
+
+    fn pass_on(
+        &self,
+        response: http::Response<Incoming>,
+        connection: Option<PooledConnection>,
+        timeout: Duration,
+        slot: &Arc<RequestSlot>,
+    ) -> Response {
+        let (mut head, body) = response.into_parts();
+        headers::clean_response(&mut head.headers);
+        head.version = Version::HTTP_11;
+        let mut download = Download::new(body, connection, slot.clone());
+        if self.is_grpc || is_event_stream(&head.headers) {
+            slot.become_stream();
+        } else {
+            download = download.within(timeout);
+        }
+        Response::from_parts(head, Body::new(download))
+    }
+
+    /// The sending also fails when the client's body does, and that is not the backend's fault.
+    fn blame(&self, failure: &SendFailure, progress: Option<&UploadProgress>) -> Refusal {
+        let clients_fault = progress.and_then(UploadProgress::fault);
+        clients_fault.unwrap_or_else(|| self.backend_failed(&with_causes(failure)))
+    }
+
+    fn backend_failed(&self, error: &str) -> Refusal {
+        tracing::warn!(
+            route = self.admission.permit.route().name,
+            upstream = self.admission.upstream.name,
+            error,
+            "the backend failed"
+        );
+        Code::UpstreamUnreachable.because("the backend cannot be reached, or broke off")
+    }
+}
+
+fn is_event_stream(headers: &HeaderMap) -> bool {
+    const MEDIA_TYPE: &[u8] = b"text/event-stream";
+    let start =
+        headers.get(CONTENT_TYPE).and_then(|value| value.as_bytes().get(..MEDIA_TYPE.len()));
+    start.is_some_and(|start| start.eq_ignore_ascii_case(MEDIA_TYPE))
+}
+
+fn strip_prefix(head: &mut Parts, segments: usize) -> Result<(), Refusal> {
+    if segments == 0 {
+        return Ok(());
+    }
+    let path = head.uri.path();
+    let (prefix, rest) =
+        path.split_at(path.match_indices('/').nth(segments).map_or(path.len(), |(at, _)| at));
+    if let Ok(prefix) = HeaderValue::from_str(prefix) {
+        head.headers.insert("x-forwarded-prefix", prefix);
+    }
+    head.uri = inbound::build_target(if rest.is_empty() { "/" } else { rest }, head.uri.query())?;
+    Ok(())
+}
+
+/// Gives up after `timeout` without progress, so that a long upload is not cut short.
+async fn within<T>(
+    timeout: Duration,
+    progress: Option<&UploadProgress>,
+    mut sending: Pin<&mut impl Future<Output = T>>,
+) -> Option<T> {
+    let mut left = timeout;
+    loop {
+        if let Ok(outcome) = tokio::time::timeout(left, sending.as_mut()).await {
+            return Some(outcome);
+        }
+        left = timeout.checked_sub(progress?.silent_for())?;
+    }
+}

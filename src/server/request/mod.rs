@@ -1,0 +1,10 @@
+//! Handling one request on `listen`: to the gateway's own endpoints, or through the gate to a backend.
+
+mod context;
+mod outcome;
+mod proxied;
+mod public;
+
+pub use context::ConnectionContext;
+pub use outcome::Outcome;
+pub use public::handle;

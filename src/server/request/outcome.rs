@@ -1,0 +1,141 @@
+//! The end of every request: its refusal in the form that the caller reads, its log line, its count.
+
+use axum::response::{IntoResponse, Response};
+use http::header::{ALLOW, CACHE_CONTROL, LOCATION, WWW_AUTHENTICATE};
+use http::{HeaderValue, Method, StatusCode, Version};
+
+use super::context::ConnectionContext;
+use crate::base::limits;
+use crate::gate::{self, Admission, Denial, Gate};
+use crate::refusal::Code;
+use crate::refusal::problem::{RefusalReport, problem};
+use crate::server::answer::browser::{is_navigation, login_url};
+use crate::server::answer::{cors, grpc};
+use crate::server::telemetry::RequestLog;
+
+/// Gathers what is needed to answer and log a request, however it ends.
+pub struct Outcome<'g> {
+    gate: &'g Gate,
+    pub log: RequestLog<'g>,
+    /// Where a refused page navigation is sent instead.
+    login_url: Option<HeaderValue>,
+    /// The RFC 9728 document that a challenge names.
+    metadata_url: Option<String>,
+    cors_origin: Option<HeaderValue>,
+    pub is_grpc: bool,
+}
+
+impl<'g> Outcome<'g> {
+    pub fn new<B>(
+        gate: &'g Gate,
+        connection: &ConnectionContext,
+        request: &http::Request<B>,
+    ) -> Self {
+        let cors = gate.config.server.cors.as_ref();
+        Self {
+            gate,
+            log: RequestLog::new(
+                request.method().clone(),
+                request.uri().clone(),
+                connection.peer.ip,
+            ),
+            login_url: None,
+            metadata_url: None,
+            cors_origin: cors.and_then(|cors| cors::allowed_origin(cors, request.headers())),
+            is_grpc: request.version() == Version::HTTP_2 && grpc::is_grpc(request.headers()),
+        }
+    }
+
+    /// Takes note of the gate's decision, and passes it on.
+    pub fn note_decision(
+        &mut self,
+        decision: Result<Admission<'g>, Denial<'g>>,
+        request: gate::Request<'_>,
+        query: Option<&str>,
+    ) -> Result<Admission<'g>, Denial<'g>> {
+        match &decision {
+            Ok(admission) => {
+                self.log.route = Some(admission.permit.route());
+                self.log.caller = admission.caller.clone();
+            }
+            Err(denial) => self.note_how_to_authenticate(denial, request, query),
+        }
+        decision
+    }
+
+    pub fn refuse(
+        &mut self,
+        Denial { refusal, route, caller, allowed_methods }: Denial<'g>,
+    ) -> Response {
+        self.log.route = self.log.route.or(route);
+        self.log.caller = self.log.caller.take().or(caller);
+        let is_wrong_method = refusal.code == Code::MethodNotAllowed;
+        let mut response = problem(refusal);
+        if let Some(url) = self.login_url.clone() {
+            let headers = [(LOCATION, url), (CACHE_CONTROL, HeaderValue::from_static("no-store"))];
+            return (StatusCode::FOUND, headers, std::mem::take(response.extensions_mut()), ())
+                .into_response();
+        }
+        let headers = response.headers_mut();
+        if is_wrong_method {
+            let allowed: Vec<_> = allowed_methods.iter().map(Method::as_str).collect();
+            headers.extend(
+                HeaderValue::try_from(allowed.join(", ")).ok().map(|allowed| (ALLOW, allowed)),
+            );
+        }
+        if let (Some(challenge), Some(url)) =
+            (headers.get_mut(WWW_AUTHENTICATE), &self.metadata_url)
+        {
+            let named =
+                [challenge.as_bytes(), b", resource_metadata=\"", url.as_bytes(), b"\""].concat();
+            *challenge = HeaderValue::from_bytes(&named).unwrap_or_else(|_| challenge.clone());
+        }
+        response
+    }
+
+    pub fn finish(self, connection: &ConnectionContext, mut response: Response) -> Response {
+        let server = &self.gate.config.server;
+        let refused = response.extensions_mut().remove::<RefusalReport>();
+        self.log.count(&connection.worker.metrics, refused.as_ref());
+        self.log.write(server.log_decisions, response.status(), refused.as_ref());
+        if self.is_grpc
+            && let Some(refused) = refused
+        {
+            grpc::restate(&mut response, &refused.refusal);
+        }
+        if let Some(cors) = &server.cors {
+            cors::add_headers(cors, self.cors_origin, response.headers_mut());
+        }
+        response
+    }
+
+    /// A program finds the issuers in the metadata; a person at a browser is sent to log in.
+    fn note_how_to_authenticate(
+        &mut self,
+        denial: &Denial<'g>,
+        request: gate::Request<'_>,
+        query: Option<&str>,
+    ) {
+        let Some(route) = denial.route else { return };
+        let site = self.gate.site(request.host);
+        let names_resource = request.path != "/" && request.path.len() <= limits::RETURN_TO_BYTES;
+        let path = if names_resource { request.path } else { "" };
+        self.metadata_url = Some(format!("{site}.well-known/oauth-protected-resource{path}"));
+
+        let can_log_in = self.gate.logins.open_to(&route.tenants).next().is_some();
+        if !(denial.refusal.blames_credential()
+            && can_log_in
+            && request.method.is_safe()
+            && is_navigation(request.headers))
+        {
+            return;
+        }
+        let whole = query
+            .map_or_else(|| request.path.to_owned(), |query| format!("{}?{query}", request.path));
+        let mut targets = [whole.as_str(), request.path].into_iter();
+        let return_to =
+            targets.find(|target| self.gate.checked_return_to(target, request.host).is_ok());
+        self.login_url =
+            HeaderValue::try_from(login_url(&site, None, return_to.unwrap_or("/"))).ok();
+    }
+}

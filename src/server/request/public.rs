@@ -1,0 +1,69 @@
+//! The first steps of every request on `listen`, up to where endpoints and proxy part.
+
+use std::sync::Arc;
+
+use axum::response::Response;
+use http::Request;
+use hyper::body::Incoming;
+
+use super::context::ConnectionContext;
+use super::outcome::Outcome;
+use super::proxied::{ProxiedRequest, Try};
+use crate::base::clock;
+use crate::gate::Denial;
+use crate::server::answer::cors;
+use crate::server::endpoints::{self, RequestInfo};
+use crate::server::inbound::{self, ClientInfo};
+use crate::server::proxy::Upload;
+use crate::server::state::WorkerSettings;
+
+pub async fn handle(connection: &ConnectionContext, request: Request<Incoming>) -> Response {
+    let settings = connection.worker.settings();
+    let mut outcome = Outcome::new(&settings.gate, connection, &request);
+    let response = match answer(&settings, connection, request, &mut outcome).await {
+        Ok(response) => response,
+        Err(denial) => outcome.refuse(denial),
+    };
+    outcome.finish(connection, response)
+}
+
+async fn answer<'g>(
+    settings: &'g WorkerSettings,
+    connection: &ConnectionContext,
+    request: Request<Incoming>,
+    outcome: &mut Outcome<'g>,
+) -> Result<Response, Denial<'g>> {
+    let (server, worker, now) = (&settings.gate.config.server, &connection.worker, clock::now());
+    let slot = Arc::new(connection.slot.start_request(settings.capacity, now)?);
+
+    let (mut head, body) = request.into_parts();
+    inbound::check_shape(&head)?;
+    let client = ClientInfo::of(&head, &connection.peer, server)?;
+    outcome.log.client = client.ip;
+    inbound::normalise_target(&mut head)?;
+    let host = client.host()?;
+
+    if let Some(cors) = &server.cors
+        && let Some(answer) = cors::preflight(cors, &head)
+    {
+        return Ok(answer?);
+    }
+    if endpoints::owns(head.uri.path()) {
+        head.extensions.insert(RequestInfo { host: host.into(), ip: client.ip, slot });
+        return Ok(endpoints::call(&worker.public_endpoints, Request::from_parts(head, body)).await);
+    }
+
+    let proxied = ProxiedRequest {
+        settings,
+        minter: &worker.shared.minter,
+        client: &client,
+        host: &host,
+        slot: &slot,
+    };
+    let (response, rejected) =
+        proxied.send(head, Upload::new(body), Try::First, now, outcome).await?;
+    match rejected {
+        Some(rejected) => Box::pin(proxied.retry_with_new_token(rejected, response, outcome)).await,
+        None => Ok(response),
+    }
+}

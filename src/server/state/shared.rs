@@ -1,0 +1,93 @@
+//! What all listeners and workers of one gateway share.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use arc_swap::ArcSwapOption;
+use tokio::sync::watch;
+use tokio_rustls::rustls::ServerConfig;
+
+use super::restart_only::RestartOnlySettings;
+use crate::base::issuer::gateway_issuer;
+use crate::config::{Config, FrontProxy};
+use crate::gate::Gate;
+use crate::grant::GrantRegistry;
+use crate::grant::store::{Access, StoreError};
+use crate::mint::{KeyringStore, Minter, SigningKeys};
+use crate::server::telemetry::{ReloadCounts, Scrape, WorkerStats};
+
+/// The state that all threads of a running gateway share.
+pub struct Shared {
+    /// Replaced at each reload.
+    pub gates: watch::Sender<Arc<Gate>>,
+    /// The settings at the start, for those that a reload cannot change.
+    pub restart_only: RestartOnlySettings,
+    pub registry: GrantRegistry,
+    pub minter: Minter,
+    pub tls: ArcSwapOption<ServerConfig>,
+    pub front_proxy: Option<FrontProxy>,
+    pub stopping: AtomicBool,
+    pub reloads: Arc<ReloadCounts>,
+    /// The one that accepts connections and runs `maintain`.
+    pub runtime: tokio::runtime::Handle,
+    pub workers: Vec<WorkerStats>,
+}
+
+impl Shared {
+    pub async fn open(config: Config, bound: SocketAddr) -> Result<Self, StoreError> {
+        let registry = GrantRegistry::open(&config.store, Access::Create).await?;
+        let keys = SigningKeys::open(
+            KeyringStore::of(&config.store, &registry.records),
+            config.mint.clone(),
+        )
+        .await?;
+        let public_url = config.server.public_url(bound);
+        Ok(Self {
+            restart_only: RestartOnlySettings::of(&config),
+            minter: Minter { issuer: gateway_issuer(&public_url), keys: Arc::new(keys) },
+            tls: config.server.tls.clone().into(),
+            front_proxy: config.server.forward_auth.map(|forward_auth| forward_auth.proxy),
+            stopping: AtomicBool::default(),
+            runtime: tokio::runtime::Handle::current(),
+            reloads: Arc::default(),
+            workers: (0..config.server.workers).map(|_| WorkerStats::default()).collect(),
+            gates: watch::Sender::new(Arc::new(Gate::new(config, registry.clone(), public_url))),
+            registry,
+        })
+    }
+
+    pub fn gate(&self) -> Arc<Gate> {
+        self.gates.borrow().clone()
+    }
+
+    pub fn scrape(&self) -> Scrape {
+        Scrape {
+            gate: self.gate(),
+            workers: self.workers.clone(),
+            reloads: self.reloads.clone(),
+            runtime: self.runtime.clone(),
+        }
+    }
+
+    /// Keeps keys and revocations current. Never returns.
+    pub async fn maintain(&self) {
+        tokio::join!(
+            self.keep_keys_fresh(),
+            self.registry.follow(),
+            self.registry.sweep(),
+            self.minter.keys.maintain()
+        );
+    }
+
+    async fn keep_keys_fresh(&self) {
+        let mut gates = self.gates.subscribe();
+        loop {
+            let gate = gates.borrow_and_update().clone();
+            tokio::select! {
+                () = gate.directory.keep_keys_fresh() => {}
+                _ = gates.changed() => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! What threads share: locks, counters and remembered results.
+
+pub mod counter;
+pub mod locks;
+pub mod memo;
