@@ -119,7 +119,9 @@ impl Gateway {
         let mut lines = BufReader::new(process.stderr.take().unwrap()).lines();
         let mut log = Vec::new();
         let listening = loop {
-            let line = tokio::time::timeout(PATIENCE, lines.next_line()).await.unwrap().unwrap();
+            // A debug build takes long over the largest settings, while other tests have the cores.
+            let line =
+                tokio::time::timeout(PATIENCE * 5, lines.next_line()).await.unwrap().unwrap();
             let line =
                 line.unwrap_or_else(|| panic!("the gateway did not start:\n{}", log.join("\n")));
             let entry: Value = serde_json::from_str(&line).unwrap_or_default();
