@@ -8,7 +8,7 @@ use http::{Method, StatusCode};
 use crate::config::Cors;
 use crate::refusal::{Code, Refusal};
 
-/// The request's `ClientInfo`, if it may read answers.
+/// The request's `Origin`, if it may read answers.
 pub fn allowed_origin(cors: &Cors, headers: &HeaderMap) -> Option<HeaderValue> {
     let origin = headers.get(header::ORIGIN)?;
     match &cors.origins {

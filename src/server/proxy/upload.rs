@@ -29,7 +29,7 @@ pub struct StreamedBody {
     bytes_left: u64,
     progress: Arc<UploadProgress>,
     task: AbortableTask,
-    /// Keeps the exchange open, since a backend may answer before the body is over.
+    /// Keeps the request open, since a backend may answer before the body is over.
     slot: Option<Arc<RequestSlot>>,
 }
 
@@ -127,7 +127,7 @@ impl Body for Upload {
             Self::Streamed(streamed) => streamed,
         };
         if streamed.task.is_cut(context.waker()) {
-            return Poll::Ready(Some(Err("the exchange was cut".into())));
+            return Poll::Ready(Some(Err("the request was cut".into())));
         }
         let frame = ready!(Pin::new(&mut streamed.body).poll_frame(context))
             .map(|frame| streamed.take(frame));
