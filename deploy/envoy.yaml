@@ -46,7 +46,7 @@ static_resources:
                         authorization_response:
                           # Add every header in your upstreams' `headers` and every tenant's `token_header`.
                           allowed_upstream_headers:
-                            patterns: [{ exact: authorization }, { exact: cookie }, { exact: x-user }]
+                            patterns: [{ exact: authorization }, { exact: x-claimgate-token }, { exact: cookie }, { exact: x-user }]
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router

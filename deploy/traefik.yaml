@@ -32,7 +32,7 @@ http:
         address: http://127.0.0.1:8081
         trustForwardHeader: false
         # Add every header in your upstreams' `headers` and every tenant's `token_header`.
-        authResponseHeaders: [Authorization, Cookie, X-User]
+        authResponseHeaders: [Authorization, X-Claimgate-Token, Cookie, X-User]
   services:
     claimgate:
       loadBalancer:

@@ -2,12 +2,14 @@
 
 use axum::extract::{FromRef, FromRequestParts, OptionalFromRequestParts};
 use axum::response::{IntoResponse, Response};
+use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 
 use super::{Error, Identity, Verifier};
-use crate::refusal::bearer::bearer_token;
+use crate::refusal::bearer::{CLAIMGATE_TOKEN, bearer_token, checked_token, single_header};
 use crate::refusal::problem::problem;
+use crate::refusal::{Code, Refusal};
 
 impl<S: Sync> FromRequestParts<S> for Identity
 where
@@ -16,7 +18,10 @@ where
     type Rejection = Error;
 
     async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Self, Error> {
-        Verifier::from_ref(state).verify(bearer_token(&request.headers).map_err(Error)?).await
+        let verifier = Verifier::from_ref(state);
+        let missing = || Code::TokenMissing.because("the request has no bearer token");
+        let token = token_in(&request.headers, &verifier).map_err(Error)?;
+        verifier.verify(token.ok_or_else(missing).map_err(Error)?).await
     }
 }
 
@@ -27,10 +32,23 @@ where
     type Rejection = Error;
 
     async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Option<Self>, Error> {
-        if request.headers.get_all(AUTHORIZATION).iter().all(|value| value.is_empty()) {
-            return Ok(None);
+        let verifier = Verifier::from_ref(state);
+        match token_in(&request.headers, &verifier).map_err(Error)? {
+            Some(token) => verifier.verify(token).await.map(Some),
+            None => Ok(None),
         }
-        <Self as FromRequestParts<S>>::from_request_parts(request, state).await.map(Some)
+    }
+}
+
+/// A front proxy may send a header empty where the gateway gave it no value.
+fn token_in<'h>(headers: &'h HeaderMap, verifier: &Verifier) -> Result<Option<&'h str>, Refusal> {
+    let has = |name| headers.get_all(name).iter().any(|value| !value.is_empty());
+    if has(CLAIMGATE_TOKEN) {
+        single_header(headers, &CLAIMGATE_TOKEN)?.map(checked_token).transpose()
+    } else if verifier.reads_authorization && has(AUTHORIZATION) {
+        bearer_token(headers).map(Some)
+    } else {
+        Ok(None)
     }
 }
 

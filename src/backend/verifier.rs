@@ -28,6 +28,7 @@ pub struct Verifier {
     audience: Arc<str>,
     keys: JwksClient<GatewayKeys>,
     keys_failing: Arc<AtomicBool>,
+    pub(super) reads_authorization: bool,
 }
 
 /// Why a token was refused, or a verifier could not be made. As an axum response it is a problem
@@ -57,7 +58,15 @@ impl Verifier {
                 .time_to_live(KEY_CACHE_TIME)
                 .build(GatewayKeys::new(url, keys_failing.clone())),
             keys_failing,
+            reads_authorization: true,
         })
+    }
+
+    /// For an upstream with `own_authorization`: the extractor then reads `X-Claimgate-Token` alone,
+    /// so that an anonymous caller's `Authorization` is not taken for a bad internal token.
+    #[must_use]
+    pub fn with_own_authorization(self) -> Self {
+        Self { reads_authorization: false, ..self }
     }
 
     /// Verifies a token, given without `Bearer `.

@@ -39,6 +39,17 @@ pub const ADVERTISED_ISSUERS: usize = 32;
 pub const METRIC_SERIES: usize = 10_000;
 /// Each layer of percent-encoding costs a pass, and no honest client nests deeper.
 pub const PATH_ENCODING_DEPTH: usize = 3;
+/// Each reading of a verbatim path is routed and decided on. A URL inside a path has about a dozen.
+pub const PATH_READINGS: usize = 64;
+/// All readings of one path together.
+pub const PATH_READINGS_BYTES: usize = 64 * KIB;
+/// The rest of an upload that was answered early is read and thrown away, for this long at most.
+pub const DRAIN_TIME: Duration = Duration::from_secs(30);
+/// A client that sends nothing for this long has seen the answer.
+pub const DRAIN_SILENCE: Duration = Duration::from_secs(5);
+pub const DRAIN_BYTES: usize = 64 * MIB;
+/// Per worker. Anyone can cause one by sending a body without a token.
+pub const DRAINS: usize = 64;
 
 // Tokens and keys
 
@@ -104,6 +115,22 @@ pub const UPSTREAM_REST_TIME: Duration = Duration::from_secs(5);
 pub const IDLE_UPSTREAM_CONNECTIONS: usize = 256;
 /// Under the 5 s after which Node.js and Apache close, so that the gateway closes first.
 pub const UPSTREAM_IDLE_TIME: Duration = Duration::from_secs(4);
+
+/// What one answer over HTTP/2 may have waiting for a client that does not read.
+pub const UPSTREAM_STREAM_WINDOW: u32 = MIB as u32;
+/// Per HTTP/2 connection. The connection's window holds all their windows, so none can starve another.
+pub const UPSTREAM_STREAMS: usize = 128;
+/// An HTTP/2 connection that has requests open and is silent for this long gets a PING.
+pub const UPSTREAM_PING_INTERVAL: Duration = Duration::from_secs(5);
+/// gRPC servers close a connection that pings more often than every 5 minutes.
+pub const GRPC_PING_INTERVAL: Duration = Duration::from_secs(330);
+pub const UPSTREAM_PING_TIME: Duration = Duration::from_secs(15);
+/// A request that is given up after waiting this long takes its HTTP/2 connection out of use.
+pub const UPSTREAM_SUSPECT_TIME: Duration = Duration::from_secs(1);
+/// Of a body sent over HTTP/2, what is kept until the answer begins. Servers' windows admit less.
+pub const RECORDED_BODY_BYTES: usize = MIB;
+/// How often a request is sent again that an HTTP/2 server says it has not processed.
+pub const UNPROCESSED_RETRIES: usize = 8;
 
 // The store
 

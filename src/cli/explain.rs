@@ -2,9 +2,11 @@
 
 use std::net::IpAddr;
 use std::path::Path;
+use std::sync::Arc;
 
-use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderValue, Method, Uri};
+use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Map, Value, json};
 
 use super::{Failure, Outcome, Result, hints, pasted, read_store, report};
@@ -13,7 +15,7 @@ use crate::base::issuer::gateway_issuer;
 use crate::config::{Config, UpstreamCredential, host_name};
 use crate::gate::{self, Admission, Gate};
 use crate::mint::{InternalClaims, TokenIssuer};
-use crate::policy;
+use crate::policy::Route;
 use crate::refusal::Refusal;
 use crate::refusal::trace::{Step, Trace};
 
@@ -54,23 +56,33 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
         None => config.default_host(),
     };
     let token = arguments.token.as_deref().map(pasted::token).transpose()?;
-    let mut headers = HeaderMap::new();
+    let (mut headers, mut query) = (HeaderMap::new(), target.query().map(String::from));
     if let Some(token) = &token {
-        let value = HeaderValue::from_bytes(format!("Bearer {token}").as_bytes());
-        headers.insert(AUTHORIZATION, value.map_err(|_| wrong("--token", "text"))?);
+        let route = config.route_table.route(&method, &host, target.path()).ok();
+        match token_header(&config, route.map(|routed| &**routed.route), token) {
+            Some((name, value)) => {
+                let value = HeaderValue::from_bytes(value.as_bytes());
+                headers.insert(name, value.map_err(|_| wrong("--token", "text"))?);
+            }
+            None => {
+                query =
+                    Some(format!("access_token={}", utf8_percent_encode(token, NON_ALPHANUMERIC)))
+            }
+        }
     }
 
     let registry = read_store(&config).await?;
     let public_url = config.public_url();
     let gate = Gate::new(config, registry, public_url);
     let mut trace = Trace::on();
-    let verdict = match policy::normalise(target.path()) {
+    let verdict = match gate.config.route_table.path_to_forward(&method, &host, target.path()) {
         Ok(path) => {
             trace.note("request", || format!("{method} {path} at {host}, from {}", arguments.ip));
             let request = gate::Request {
                 method: &method,
                 host: &host,
                 path: &path,
+                query: query.as_deref(),
                 ip: arguments.ip,
                 proxies: &[],
                 headers: &headers,
@@ -93,6 +105,32 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
         print(&steps, &verdict, &hints);
     }
     Ok(Outcome::of(verdict.is_ok()))
+}
+
+/// The header in which a client would send the token to this route. `None` if that is in the query.
+fn token_header(
+    config: &Config,
+    route: Option<&Route>,
+    token: &str,
+) -> Option<(HeaderName, String)> {
+    let bearer = Some((AUTHORIZATION, format!("Bearer {token}")));
+    let Some(route) = route else { return bearer };
+    let (from, places) = (config.forwarding(route).tokens.from, &config.token_places);
+    let is_admitted =
+        |tables: &[_]| tables.iter().any(|table: &Arc<_>| route.tenants.admits_some_of(table));
+    if from.bearer {
+        bearer
+    } else if from.query {
+        None
+    } else if from.subprotocol {
+        Some((SEC_WEBSOCKET_PROTOCOL, format!("bearer, {token}")))
+    } else if let Some((name, _)) = places.headers.iter().find(|(_, tables)| is_admitted(tables)) {
+        Some((name.clone(), token.to_owned()))
+    } else if let Some((name, _)) = places.cookies.iter().find(|(_, tables)| is_admitted(tables)) {
+        Some((COOKIE, format!("{name}={token}")))
+    } else {
+        bearer
+    }
 }
 
 /// Nothing is signed, so the signing keys are not needed.

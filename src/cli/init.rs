@@ -94,6 +94,7 @@ fn settings(arguments: &Arguments) -> String {
 {tenant}
 [upstreams.api]
 url = {}
+preserve_host = true   # so that its redirects, links and CSRF checks use the public address
 
 # The policies in policies/ decide who may use this route.
 [routes.api]

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::{Failure, Outcome, Result, report};
 use crate::config::{Case, Config, read_cases};
 use crate::files::text_file;
-use crate::policy::{self, AccessRequest, PolicyMemo};
+use crate::policy::{Allow, PolicyMemo};
 use crate::refusal::Refusal;
 use crate::refusal::trace::Trace;
 use crate::tenant::Profile;
@@ -86,23 +86,27 @@ fn try_case(case: &Case, config: &Config) -> Finding {
 
 /// The pipeline's own routing, mapping and decision, on claims that are taken as verified.
 fn decide(case: &Case, config: &Config, trace: &mut Trace) -> std::result::Result<(), Refusal> {
-    let path = policy::normalise(case.path.split('?').next().unwrap_or_default())?;
-    let route = config
-        .route_table
-        .find(&case.method, &case.host, &path)
-        .map_err(|no_route| no_route.refusal)?;
+    let path = case.path.split('?').next().unwrap_or_default();
+    let routed =
+        config.route_table.route(&case.method, &case.host, path).map_err(|none| none.refusal)?;
+    let route = routed.route;
     trace.note("route", || route.name.clone());
     let profile = case
         .caller
         .as_ref()
         .map(|(tenant, claims)| Profile::read(tenant.clone(), claims, trace))
         .transpose()?;
-    let request =
-        AccessRequest { route, method: &case.method, host: &case.host, path: &path, ip: case.ip };
-    match &profile {
+    // A case that names no audience is taken to have the right one.
+    if let (Some(profile), Some((tenant, claims))) = (&profile, &case.caller)
+        && tenant.settings.rules.audience_claims.iter().any(|name| claims.get(name).is_some())
+        && !matches!(route.allow, Allow::Anyone)
+    {
+        profile.check_audience(&config.forwarding(route).tokens.audiences)?;
+    }
+    routed.decide_each_reading(case.ip, |request| match &profile {
         Some(profile) => request.decide_for(profile, &PolicyMemo::default(), trace),
         None => request.decide_for_anonymous(trace),
-    }
+    })
 }
 
 impl Finding {

@@ -7,7 +7,7 @@ use http::Method;
 use super::reader::{Node, Result};
 
 /// Those of HTTP and WebDAV. A misspelt method would leave the real one to a laxer route.
-const METHODS: [&str; 20] = [
+pub const METHODS: [&str; 20] = [
     "GET",
     "HEAD",
     "POST",
@@ -67,13 +67,30 @@ pub fn methods(node: &Node<'_>) -> Result<Vec<Method>> {
 }
 
 pub fn host(node: &Node<'_>) -> Result<String> {
-    let text = node.text()?;
-    let has_port = text.contains(':') && !text.ends_with(']');
-    let name = host_name(text).filter(|_| !has_port).map(String::from);
-    name.ok_or_else(|| {
+    plain_host(node.text()?).ok_or_else(|| {
         node.fault("is not a host name")
             .help("write it like \"api.example.com\", with no scheme, port or wildcard")
     })
+}
+
+pub fn host_or_wildcard(node: &Node<'_>) -> Result<String> {
+    let text = node.text()?;
+    let host = match text.strip_prefix("*.") {
+        Some(parent) if !parent.starts_with('[') => {
+            plain_host(parent).map(|parent| format!("*.{parent}"))
+        }
+        _ => plain_host(text),
+    };
+    host.ok_or_else(|| {
+        node.fault("is not a host name").help(
+            "write it like \"api.example.com\" or \"*.example.com\", with no scheme, port or path",
+        )
+    })
+}
+
+fn plain_host(text: &str) -> Option<String> {
+    let has_port = text.contains(':') && !text.ends_with(']');
+    if has_port { None } else { host_name(text).map(String::from) }
 }
 
 /// One string may hold several, with spaces between, as OAuth writes them.

@@ -13,6 +13,7 @@ mod policies;
 mod policy_tests;
 mod provider_access;
 mod reader;
+mod route_tokens;
 mod routes;
 mod server;
 mod storage;
@@ -22,6 +23,7 @@ mod values;
 
 pub use http_values::host_name;
 pub use policy_tests::{Case, read_cases};
+pub use route_tokens::{Resource, TokenFrom};
 pub use routes::Forwarding;
 pub use server::{Capacity, Cors, ForwardAuthSettings, FrontProxy, LogDecisions, ServerSettings};
 pub use upstreams::{Server, Upstream, UpstreamCredential};
@@ -37,7 +39,7 @@ use crate::files::text_file::TextFile;
 use crate::grant::StoreSettings;
 use crate::login::LoginSettings;
 use crate::mint::MintSettings;
-use crate::policy::{Client, Route, RouteTable};
+use crate::policy::{Client, Route, RouteTable, wildcard_for};
 use crate::tenant::TenantSettings;
 
 const MINUTE: i64 = 60;
@@ -67,6 +69,7 @@ const SECTIONS: &[&str] = &[
     "trusted_origins",
     "limits",
     "shutdown",
+    "half_close",
 ];
 
 /// A settings file and its policies, read and checked.
@@ -86,10 +89,12 @@ pub struct Config {
     /// Those that carry an identity or a token, which are removed from every request.
     pub(crate) guarded_headers: Vec<String>,
     /// Those that routes name.
-    pub(crate) hosts: HashSet<String>,
+    hosts: HashSet<String>,
     /// By each route's `index`.
     pub(crate) routes: Vec<(Arc<Route>, Forwarding)>,
     pub(crate) route_table: RouteTable,
+    /// Whether a URL in any request's `Referer` may hold a token.
+    pub(crate) takes_tokens_in_queries: bool,
     pub(crate) policy_folder: PathBuf,
     pub(crate) policy_count: usize,
     pub(crate) policies_read_address: bool,
@@ -150,6 +155,7 @@ impl Config {
                 .unwrap_or_default(),
             guarded_headers: guarded.into_iter().collect(),
             hosts: routes.iter().filter_map(|(route, _)| route.host.clone()).collect(),
+            takes_tokens_in_queries: routes.iter().any(|(_, route)| route.tokens.from.query),
             sources: [vec![file.path.clone(), policy_folder.clone()], document.named_paths()]
                 .concat(),
             kept_entity_attributes: policies.kept_entity_attributes(),
@@ -188,6 +194,10 @@ impl Config {
 
     pub(crate) fn forwarding(&self, route: &Route) -> &Forwarding {
         &self.routes[route.index].1
+    }
+
+    pub(crate) fn has_route_for_host(&self, host: &str) -> bool {
+        self.hosts.contains(host) || wildcard_for(host).is_some_and(|it| self.hosts.contains(&it))
     }
 
     pub(crate) fn upstream_of(&self, route: &Route) -> &Upstream {

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::http_values::METHODS;
 use super::ignored_policies;
 use super::reader::{Node, Result, Table};
 use super::routes::RouteDraft;
@@ -26,7 +27,7 @@ pub fn read(
         None => Vec::new(),
     };
     let files: Vec<_> = paths.iter().map(|path| TextFile::read(path)).collect::<Result<_>>()?;
-    let policies = Policies::load(&files, &schema_names(routes, tenants))?;
+    let policies = Policies::load(&files, &schema_names(&files, routes, tenants))?;
     warnings.extend(policies.warnings.iter().cloned());
     warnings.extend(ignored_policies::warnings(&folder, &paths, &root.node.beside_file(".")));
     warn_of_absent_parameters(&policies, routes, warnings);
@@ -34,9 +35,16 @@ pub fn read(
     Ok((folder, policies))
 }
 
-fn schema_names(routes: &[RouteDraft<'_>], tenants: &Tenants) -> SchemaNames {
+fn schema_names(files: &[TextFile], routes: &[RouteDraft<'_>], tenants: &Tenants) -> SchemaNames {
     let mut schema_names =
         SchemaNames { attributes: tenants.attributes.clone(), ..SchemaNames::default() };
+    // Each action in the schema slows the validation of every policy, so unused ones are left out.
+    for method in METHODS {
+        let quoted = format!("\"{method}\"");
+        if files.iter().any(|file| file.text.contains(&quoted)) {
+            schema_names.methods.insert(method.to_owned());
+        }
+    }
     for route in routes {
         let names = if route.allow.is_none() {
             &mut schema_names.policy_routes

@@ -15,9 +15,10 @@ use crate::tenant::Tenant;
 use crate::token::Claims;
 
 /// The refusals that do not depend on keys or time.
-const CODES: [Code; 8] = [
+const CODES: [Code; 9] = [
     Code::Forbidden,
     Code::GroupsUnresolved,
+    Code::AudienceMismatch,
     Code::TokenMissing,
     Code::ClaimInvalid,
     Code::RouteUnknown,
@@ -119,7 +120,12 @@ impl Expectation {
             Self::Allow => refusal.is_none(),
             Self::Deny => matches!(
                 refusal,
-                Some(Code::Forbidden | Code::GroupsUnresolved | Code::TokenMissing)
+                Some(
+                    Code::Forbidden
+                        | Code::GroupsUnresolved
+                        | Code::TokenMissing
+                        | Code::AudienceMismatch
+                )
             ),
             Self::Refusal(code) => refusal == Some(code),
         }

@@ -1,17 +1,18 @@
 //! `[routes.NAME]`.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use http::Method;
 
-use super::http_values::{host, methods, scopes};
+use super::http_values::{host_or_wildcard, methods, scopes};
 use super::reader::{Node, Result, Table};
+use super::route_tokens::{self, RouteTokens};
 use super::tenants::Tenants;
 use super::{ServerSettings, Upstream, upstreams};
 use crate::files::diagnostic::{Diagnostic, nearest};
-use crate::policy::{Allow, Pattern, Policies, Route, RouteTable, Rule};
+use crate::policy::{Allow, Pattern, Policies, Route, RouteTable, Rule, VerbatimPath};
 use crate::tenant::TenantFilter;
 
 const KEYS: &[&str] = &[
@@ -25,8 +26,13 @@ const KEYS: &[&str] = &[
     "timeout",
     "max_body",
     "end_streams_at_expiry",
+    "verbatim_path",
+    "token_from",
+    "audience",
+    "resource",
 ];
-/// What happens to a route's requests once they are allowed.
+
+/// What a route does with its requests, beside deciding on them.
 pub struct Forwarding {
     pub upstream: usize,
     /// How many segments are taken off the front of the path.
@@ -34,6 +40,10 @@ pub struct Forwarding {
     pub timeout: Duration,
     pub max_body: Option<u64>,
     pub end_streams_at_expiry: bool,
+    pub tokens: RouteTokens,
+    /// Each keeps a warning about changed requests to one line for the route.
+    pub merged_slashes: Once,
+    pub dropped_authorization: Once,
 }
 
 /// A route that still waits for its policies, which are checked against all routes' names.
@@ -45,6 +55,7 @@ pub struct RouteDraft<'a> {
     pub allow: Option<Allow>,
     host: Option<String>,
     tenants: TenantFilter,
+    verbatim_path: bool,
     forwarding: Forwarding,
 }
 
@@ -97,14 +108,16 @@ pub fn read<'a>(
         } else {
             named_upstream(table.required("upstream", "\"NAME\"")?)?
         };
+        let tokens = route_tokens::read(&table, server, &upstreams[upstream], tenants, &filter)?;
         drafts.push(RouteDraft {
-            forwarding: forwarding(&table, &pattern, &upstreams[upstream])?,
+            forwarding: forwarding(&table, &pattern, &upstreams[upstream], tokens)?,
+            verbatim_path: table.flag("verbatim_path", false)?,
             pattern,
             methods: table.optional("methods", methods)?,
             allow: table
                 .optional("allow", |node| allow(node, tenants, closed_roles.as_ref()))?
                 .flatten(),
-            host: table.optional("host", host)?,
+            host: table.optional("host", host_or_wildcard)?,
             tenants: filter,
             node,
         });
@@ -119,9 +132,9 @@ pub fn finish(
 ) -> Result<Routes> {
     let (mut table, mut routes) = (RouteTable::default(), Vec::new());
 
-    for (index, RouteDraft { node, pattern, methods, allow, host, tenants, forwarding }) in
-        drafts.into_iter().enumerate()
-    {
+    for (index, draft) in drafts.into_iter().enumerate() {
+        let RouteDraft { node, pattern, methods, allow, host, tenants, verbatim_path, forwarding } =
+            draft;
         let allow = match allow {
             Some(allow) => allow,
             None => Allow::Policy(Box::new(policies.slice(node.key))),
@@ -140,6 +153,8 @@ pub fn finish(
             host,
             tenants,
             allow,
+            verbatim_path: verbatim_path
+                .then_some(VerbatimPath { stripped_segments: forwarding.stripped_segments }),
         });
         table.insert(route.clone()).map_err(|tie| {
             node.fault(format!("ties with the route `{}`: neither is more specific", tie.name))
@@ -147,10 +162,18 @@ pub fn finish(
         })?;
         routes.push((route, forwarding));
     }
+    route_tokens::share_scopes(
+        routes.iter_mut().map(|(route, forwarding)| (&**route, &mut forwarding.tokens)),
+    );
     Ok((table, routes))
 }
 
-fn forwarding(table: &Table<'_>, pattern: &Pattern, upstream: &Upstream) -> Result<Forwarding> {
+fn forwarding(
+    table: &Table<'_>,
+    pattern: &Pattern,
+    upstream: &Upstream,
+    tokens: RouteTokens,
+) -> Result<Forwarding> {
     let segments = |node: &Node<'_>| {
         let not_a_prefix = || {
             node.fault("is not the start of the route's `path`")
@@ -164,6 +187,9 @@ fn forwarding(table: &Table<'_>, pattern: &Pattern, upstream: &Upstream) -> Resu
         timeout: table.optional("timeout", upstreams::timeout)?.unwrap_or(upstream.timeout),
         max_body: table.optional("max_body", Node::bytes)?,
         end_streams_at_expiry: table.flag("end_streams_at_expiry", true)?,
+        tokens,
+        merged_slashes: Once::new(),
+        dropped_authorization: Once::new(),
     })
 }
 

@@ -33,6 +33,8 @@ pub struct ServerSettings {
     pub admin_token: Option<Secret>,
     pub forward_auth: Option<ForwardAuthSettings>,
     pub limits: Capacity,
+    /// A client that closes its sending side is taken to be still reading.
+    pub half_close: bool,
     pub shutdown_delay: Duration,
     pub shutdown_grace: Duration,
 }
@@ -132,6 +134,7 @@ pub fn read(root: &Table<'_>) -> Result<ServerSettings> {
         admin_listen,
         admin_token: admin.optional("token", |node| node.long_secret(SHORTEST_ADMIN_TOKEN))?,
         forward_auth: root.optional("forward_auth", forward_auth)?,
+        half_close: root.flag("half_close", false)?,
         limits: capacity(&root.section("limits", &["connections", "requests", "idle"])?)?,
         shutdown_delay: shutdown
             .optional("delay", |node| node.duration(0..=HOUR))?

@@ -28,7 +28,10 @@ const KEYS: &[&str] = &[
     "ca_file",
     "preserve_host",
     "headers",
+    "own_authorization",
+    "max_connection_age",
 ];
+const DEFAULT_CONNECTION_AGE: Duration = Duration::from_secs(300);
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 /// The claims of every internal token that a header can carry.
 const USUAL_CLAIMS: [&str; 6] = ["sub", "tenant", "user_id", "roles", "scope", "client_id"];
@@ -48,6 +51,10 @@ pub struct Upstream {
     pub timeout: Duration,
     pub http2: bool,
     pub preserve_host: bool,
+    /// `Authorization` is the application's, so the credential goes in `X-Claimgate-Token`.
+    pub own_authorization: bool,
+    /// An older connection gets no new request, so that a change in DNS comes to count.
+    pub max_connection_age: Duration,
     /// Each with the claim that it carries.
     pub identity_headers: Vec<(HeaderName, String)>,
 }
@@ -70,7 +77,7 @@ pub struct ServerTls {
     pub http2: Arc<ClientConfig>,
 }
 
-/// Which token an upstream gets in `Authorization`.
+/// Which token an upstream gets.
 #[derive(Clone)]
 pub enum UpstreamCredential {
     Internal,
@@ -92,6 +99,8 @@ impl Upstream {
             timeout: DEFAULT_TIMEOUT,
             http2: false,
             preserve_host: false,
+            own_authorization: false,
+            max_connection_age: DEFAULT_CONNECTION_AGE,
             identity_headers: Vec::new(),
         }
     }
@@ -148,6 +157,10 @@ fn upstream(
         timeout: table.optional("timeout", timeout)?.unwrap_or(DEFAULT_TIMEOUT),
         http2: table.flag("http2", false)?,
         preserve_host: table.flag("preserve_host", false)?,
+        own_authorization: table.flag("own_authorization", false)?,
+        max_connection_age: table
+            .optional("max_connection_age", timeout)?
+            .unwrap_or(DEFAULT_CONNECTION_AGE),
         identity_headers: table.entries("headers")?.iter().map(header).collect::<Result<_>>()?,
         ..Upstream::stand_in(node.key, index)
     })

@@ -1,13 +1,16 @@
 //! Finds the credential in a request, and who it belongs to.
 
+use std::borrow::Cow;
+use std::fmt;
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::{CachedLogin, Caller, Gate, Request};
+use super::{CachedLogin, Caller, Gate, Request, token_from};
 use crate::base::clock::UnixTime;
 use crate::base::encoding::bearer;
 use crate::base::limits;
+use crate::config::TokenFrom;
 use crate::login::cookies;
 use crate::refusal::bearer::{bearer_token, checked_token, single_header, without_scheme};
 use crate::refusal::trace::Trace;
@@ -22,7 +25,7 @@ pub struct Authenticated<'h> {
 
 /// What a request presents to say who is calling. A new kind of credential is a new variant here.
 pub enum Credential<'h> {
-    Token(&'h str, TokenPlace),
+    Token(Cow<'h, str>, TokenPlace),
     Login(Arc<CachedLogin>),
 }
 
@@ -33,6 +36,35 @@ pub enum TokenPlace {
     /// A tenant's `token_header` or `token_cookie`.
     Header(HeaderName),
     Cookie(Box<str>),
+    /// Those that a route's `token_from` adds.
+    Basic,
+    Query,
+    Subprotocol,
+}
+
+impl TokenPlace {
+    pub fn is_among(&self, from: TokenFrom) -> bool {
+        match self {
+            Self::Authorization => from.bearer,
+            Self::Basic => from.basic,
+            Self::Query => from.query,
+            Self::Subprotocol => from.subprotocol,
+            Self::Header(_) | Self::Cookie(_) => true,
+        }
+    }
+}
+
+impl fmt::Display for TokenPlace {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Authorization => write!(out, "the `Authorization` header"),
+            Self::Header(name) => write!(out, "the `{name}` header"),
+            Self::Cookie(name) => write!(out, "the cookie `{name}`"),
+            Self::Basic => write!(out, "the password of `Authorization: Basic`"),
+            Self::Query => write!(out, "the query's `access_token`"),
+            Self::Subprotocol => write!(out, "`Sec-WebSocket-Protocol`"),
+        }
+    }
 }
 
 impl Authenticated<'_> {
@@ -46,28 +78,40 @@ impl Authenticated<'_> {
 }
 
 impl Gate {
-    /// `Authorization` counts first, then a tenant's own header, a login, and a tenant's own cookie.
+    /// `Authorization` counts first, then the rest of the route's `token_from`, a tenant's own header,
+    /// a login, and a tenant's own cookie.
     pub async fn authenticate<'h>(
         &self,
         request: Request<'h>,
+        from: TokenFrom,
         tenants: &TenantFilter,
         now: UnixTime,
         trace: &mut Trace,
     ) -> Result<Authenticated<'h>, Refusal> {
-        let found = match bearer_token(request.headers) {
-            Ok(token) => Authenticated {
-                caller: self.identify(token, tenants, now, trace).await?,
-                credential: Credential::Token(token, TokenPlace::Authorization),
-            },
+        let bearer = if from.bearer {
+            bearer_token(request.headers)
+        } else {
+            Err(Code::TokenMissing.because("the request has no credential; on this route `Authorization` is the application's own"))
+        };
+        let token = match bearer {
+            Ok(token) => token,
             Err(missing) if missing.code == Code::TokenMissing => {
-                Box::pin(self.authenticate_without_bearer(request, tenants, now, missing)).await?
+                return Box::pin(
+                    self.authenticate_without_bearer(request, from, tenants, now, missing, trace),
+                )
+                .await;
             }
             Err(refusal) => return Err(refusal),
         };
-        trace.note("identity", || found.caller.describe());
-        self.check_not_revoked(&found.caller, now)?;
-        trace.note("revoked", || "no".into());
-        Ok(found)
+        let caller = self
+            .identify(token, tenants, now, trace)
+            .await
+            .and_then(|caller| self.unless_revoked(caller, now, trace))
+            .map_err(|refusal| self.judged_bearer(refusal, request.headers, tenants))?;
+        Ok(Authenticated {
+            caller,
+            credential: Credential::Token(token.into(), TokenPlace::Authorization),
+        })
     }
 
     /// The caller of each token that the request could be let in by. With a bearer token, that is
@@ -93,7 +137,8 @@ impl Gate {
         for found in tokens {
             let identify = async {
                 let (token, place) = found?;
-                let caller = self.identify_at(token, &place, tenants, now).await?;
+                let caller =
+                    self.identify_at(token, &place, tenants, now, &mut Trace::off()).await?;
                 self.check_not_revoked(&caller, now).map(|()| caller)
             };
             callers.push(identify.await);
@@ -104,33 +149,114 @@ impl Gate {
     async fn authenticate_without_bearer<'h>(
         &self,
         request: Request<'h>,
+        from: TokenFrom,
         tenants: &TenantFilter,
         now: UnixTime,
         mut refusal: Refusal,
+        trace: &mut Trace,
     ) -> Result<Authenticated<'h>, Refusal> {
         let Request { method, host, headers, .. } = request;
-        let by_token = async |(token, place): (&'h str, TokenPlace)| {
-            let caller = self.identify_at(token, &place, tenants, now).await?;
-            Ok(Authenticated { caller, credential: Credential::Token(token, place) })
-        };
+        if let Some((token, place)) = self.route_token(request, from)? {
+            return self.by_token(token, place, tenants, now, trace).await;
+        }
         let in_header = self.header_tokens(headers, tenants).next();
-        if let Some(found) = in_header {
-            return by_token(found?).await;
+        if let Some((token, place)) = in_header.transpose()? {
+            return self.by_token(token.into(), place, tenants, now, trace).await;
         }
         for (party, cookie) in self.logins.presented(headers, tenants, limits::LOGIN_COOKIES_TRIED)
         {
             self.check_same_origin(method, host, headers)?;
-            match self.resume(self.logins.find(party, cookie).await, now).await {
-                Err(ended) if ended.blames_credential() => refusal = ended,
+            match self.resume(self.logins.find(party, cookie).await, now, trace).await {
+                Err(ended) if ended.blames_credential() => {
+                    refusal = judged(ended, "the login cookie")
+                }
                 outcome => return outcome,
             }
         }
         let in_cookie = self.cookie_tokens(headers, tenants).next();
         if let Some(found) = in_cookie {
             self.check_same_origin(method, host, headers)?;
-            return by_token(found?).await;
+            let (token, place) = found?;
+            return self.by_token(token.into(), place, tenants, now, trace).await;
         }
-        Err(refusal)
+        Err(naming_token_from(refusal, request, from))
+    }
+
+    /// The token in one of the places of the route's `token_from`.
+    fn route_token<'h>(
+        &self,
+        request: Request<'h>,
+        from: TokenFrom,
+    ) -> Result<Option<(Cow<'h, str>, TokenPlace)>, Refusal> {
+        let Request { method, host, headers, query, .. } = request;
+        if from.basic
+            && let Some(token) = token_from::basic_password(headers)?
+        {
+            // A browser sends a password that it remembers as it sends a cookie. git says nothing of an origin.
+            if is_from_browser(headers) {
+                self.check_same_origin(method, host, headers)?;
+            }
+            return Ok(Some((token.into(), TokenPlace::Basic)));
+        }
+        if from.query
+            && let Some(token) = token_from::in_query(query.unwrap_or_default())?
+        {
+            return Ok(Some((token.into(), TokenPlace::Query)));
+        }
+        if from.subprotocol
+            && let Some(token) = token_from::in_subprotocols(headers)?
+        {
+            return Ok(Some((token.into(), TokenPlace::Subprotocol)));
+        }
+        Ok(None)
+    }
+
+    async fn by_token<'h>(
+        &self,
+        token: Cow<'h, str>,
+        place: TokenPlace,
+        tenants: &TenantFilter,
+        now: UnixTime,
+        trace: &mut Trace,
+    ) -> Result<Authenticated<'h>, Refusal> {
+        let caller = self
+            .identify_at(&token, &place, tenants, now, trace)
+            .await
+            .and_then(|caller| self.unless_revoked(caller, now, trace))
+            .map_err(|refusal| judged(refusal, &place))?;
+        Ok(Authenticated { caller, credential: Credential::Token(token, place) })
+    }
+
+    fn unless_revoked(
+        &self,
+        caller: Arc<Caller>,
+        now: UnixTime,
+        trace: &mut Trace,
+    ) -> Result<Arc<Caller>, Refusal> {
+        trace.note("identity", || caller.describe());
+        self.check_not_revoked(&caller, now)?;
+        trace.note("revoked", || "no".into());
+        Ok(caller)
+    }
+
+    /// Beside another credential, a bearer token that is no tenant's is most likely the application's.
+    fn judged_bearer(
+        &self,
+        refusal: Refusal,
+        headers: &HeaderMap,
+        tenants: &TenantFilter,
+    ) -> Refusal {
+        let has_another = self.header_tokens(headers, tenants).next().is_some()
+            || self.cookie_tokens(headers, tenants).next().is_some()
+            || self.logins.presented(headers, tenants, 1).into_iter().next().is_some();
+        if has_another {
+            judged(
+                refusal,
+                "the `Authorization` header, which `own_authorization` leaves to the application",
+            )
+        } else {
+            judged(refusal, TokenPlace::Authorization)
+        }
     }
 
     fn header_tokens<'h>(
@@ -165,11 +291,13 @@ impl Gate {
         &self,
         login: Result<Arc<CachedLogin>, Refusal>,
         now: UnixTime,
+        trace: &mut Trace,
     ) -> Result<Authenticated<'h>, Refusal> {
         let login = login?;
         // Before `caller`, which would start a refresh for a login that is revoked.
         self.check_not_revoked(&login.last_caller(), now)?;
-        Ok(Authenticated { caller: login.caller(now).await?, credential: Credential::Login(login) })
+        let caller = self.unless_revoked(login.caller(now).await?, now, trace)?;
+        Ok(Authenticated { caller, credential: Credential::Login(login) })
     }
 
     /// Whose token it is, revoked or not, if it may stand in that place.
@@ -179,10 +307,10 @@ impl Gate {
         place: &TokenPlace,
         tenants: &TenantFilter,
         now: UnixTime,
+        trace: &mut Trace,
     ) -> Result<Arc<Caller>, Refusal> {
         let users = self.users_of(place);
-        let caller =
-            self.identify(token, users.as_ref().unwrap_or(tenants), now, &mut Trace::off()).await?;
+        let caller = self.identify(token, users.as_ref().unwrap_or(tenants), now, trace).await?;
         self.check_place(&caller, place).map(|()| caller)
     }
 
@@ -201,7 +329,10 @@ impl Gate {
     fn users_of(&self, place: &TokenPlace) -> Option<TenantFilter> {
         let places = &self.config.token_places;
         let tables = match place {
-            TokenPlace::Authorization => return None,
+            TokenPlace::Authorization
+            | TokenPlace::Basic
+            | TokenPlace::Query
+            | TokenPlace::Subprotocol => return None,
             TokenPlace::Header(name) => {
                 places.headers.iter().find(|(known, _)| known == name).map(|(_, tables)| tables)
             }
@@ -215,4 +346,34 @@ impl Gate {
 
 fn counts(tables: &[Arc<TenantSettings>], tenants: &TenantFilter) -> bool {
     tables.iter().any(|table| tenants.admits_some_of(table))
+}
+
+/// A request may carry several credentials, so a refusal says which it is about.
+fn judged(mut refusal: Refusal, credential: impl fmt::Display) -> Refusal {
+    if refusal.blames_credential() {
+        refusal.detail = format!("{} (judged: {credential})", refusal.detail).into();
+    }
+    refusal
+}
+
+/// For a request whose token stands where its route does not look.
+fn naming_token_from(refusal: Refusal, request: Request<'_>, from: TokenFrom) -> Refusal {
+    let Request { headers, query, .. } = request;
+    let place = if refusal.code != Code::TokenMissing {
+        return refusal;
+    } else if from.bearer && matches!(token_from::basic_password(headers), Ok(Some(_))) {
+        "basic"
+    } else if matches!(token_from::in_query(query.unwrap_or_default()), Ok(Some(_))) {
+        "query"
+    } else if matches!(token_from::in_subprotocols(headers), Ok(Some(_))) {
+        "subprotocol"
+    } else {
+        return refusal;
+    };
+    let detail = &refusal.detail;
+    refusal.code.because(format!("{detail}; with `{place}` in its `token_from`, a route takes a token where this request has one"))
+}
+
+fn is_from_browser(headers: &HeaderMap) -> bool {
+    ["origin", "referer", "sec-fetch-site"].iter().any(|name| headers.contains_key(*name))
 }

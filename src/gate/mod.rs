@@ -1,15 +1,18 @@
 //! The one pipeline: route, credential, tenant, verify, identity, revoked?, policy, permit.
 
 mod admission;
+mod authorise;
 mod batch;
 mod caller;
 mod credential;
 mod exchange;
 mod login_cache;
+pub mod method_override;
 mod open_request;
 mod revocation;
 mod site;
 mod token_cache;
+pub mod token_from;
 
 pub use admission::{Admission, Denial};
 pub use caller::Caller;
@@ -24,6 +27,7 @@ use std::sync::Arc;
 use http::{HeaderMap, Method};
 use url::Url;
 
+use self::authorise::Presented;
 use self::caller::CacheWeights;
 use self::credential::{Authenticated, Credential};
 use self::login_cache::LoginCache;
@@ -33,7 +37,7 @@ use crate::base::encoding::{Digest, sha256};
 use crate::config::{Config, UpstreamCredential};
 use crate::grant::GrantRegistry;
 use crate::login::LoginService;
-use crate::policy::{AccessRequest, Allow, Permit, Route};
+use crate::policy::{Allow, Permit, Route};
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 use crate::sync::counter::Counter;
@@ -66,8 +70,9 @@ pub struct Request<'a> {
     pub method: &'a Method,
     /// In lower case, without a port.
     pub host: &'a str,
-    /// Normalised.
+    /// As the backend gets it.
     pub path: &'a str,
+    pub query: Option<&'a str>,
     pub ip: IpAddr,
     /// The trusted proxies that `ip` and `host` were learnt from.
     pub proxies: &'a [IpAddr],
@@ -121,10 +126,16 @@ impl Gate {
         now: UnixTime,
         trace: &mut Trace,
     ) -> Result<Admission<'_>, Denial<'_>> {
-        let route = self.config.route_table.find(request.method, request.host, request.path)?;
+        let routed = self.route(request.method, request.host, request.path)?;
+        let route = &**routed.route;
         trace.note("route", || format!("{} ({})", route.name, route.pattern.written));
+        let method_override = method_override::of(request.headers)
+            .map_err(|refusal| Denial::on(route, refusal, None))?;
 
-        let mut authenticated = match self.authenticate(request, &route.tenants, now, trace).await {
+        // A cookie must pass the checks of whichever method is the stricter.
+        let unsafe_override = method_override.as_ref().filter(|method| !method.is_safe());
+        let strictest = Request { method: unsafe_override.unwrap_or(request.method), ..request };
+        let mut authenticated = match self.authenticate_on(route, strictest, now, trace).await {
             Ok(authenticated) => Some(authenticated),
             Err(refusal) if goes_on_as_anonymous(route, &refusal) => {
                 trace.note("identity", || format!("anonymous: {}", refusal.detail));
@@ -133,24 +144,19 @@ impl Gate {
             Err(refusal) => return Err(Denial::on(route, refusal, None)),
         };
 
-        let Request { method, host, path, ip, .. } = request;
-        let requester = authenticated.as_ref().map(|known| known.caller.as_requester());
-        let permit =
-            match Permit::decide(AccessRequest { route, method, host, path, ip }, requester, trace)
-            {
-                Ok(permit) => permit,
-                Err(refusal) => {
-                    return Err(Denial::on(
-                        route,
-                        refusal,
-                        authenticated.map(|known| known.caller),
-                    ));
-                }
-            };
+        let presented = authenticated.as_ref().map(presented);
+        let decision =
+            self.authorise(&routed, method_override.as_ref(), request.ip, presented, trace);
+        let permit = match decision {
+            Ok(permit) => permit,
+            Err(refusal) => {
+                return Err(Denial::on(route, refusal, authenticated.map(|known| known.caller)));
+            }
+        };
         if permit.identity().is_none() {
             authenticated = None;
         }
-        Ok(self.admission(permit, request, authenticated))
+        Ok(self.admission(permit, request, method_override.clone(), authenticated))
     }
 
     pub fn check_not_revoked(&self, caller: &Caller, now: UnixTime) -> Result<(), Refusal> {
@@ -161,15 +167,34 @@ impl Gate {
         self.callers.count() as u64
     }
 
+    async fn authenticate_on<'h>(
+        &self,
+        route: &Route,
+        request: Request<'h>,
+        now: UnixTime,
+        trace: &mut Trace,
+    ) -> Result<Authenticated<'h>, Refusal> {
+        let from = self.config.forwarding(route).tokens.from;
+        let found = self.authenticate(request, from, &route.tenants, now, trace).await?;
+        self.check_route_takes(route, presented(&found))?;
+        Ok(found)
+    }
+
     fn admission<'g>(
         &'g self,
         permit: Permit<'g>,
         request: Request<'_>,
+        method_override: Option<Method>,
         authenticated: Option<Authenticated<'_>>,
     ) -> Admission<'g> {
         let upstream = self.config.upstream_of(permit.route());
-        let open =
-            Arc::new(OpenRequest::new(self, permit.route(), request, authenticated.as_ref()));
+        let open = Arc::new(OpenRequest::new(
+            self,
+            permit.route(),
+            request,
+            method_override,
+            authenticated.as_ref(),
+        ));
         let mut admission =
             Admission { permit, upstream, caller: None, login: None, open, original: None };
         let Some(authenticated) = authenticated else { return admission };
@@ -247,4 +272,12 @@ impl Gate {
 /// A malformed request is refused even where anyone is allowed.
 fn goes_on_as_anonymous(route: &Route, refusal: &Refusal) -> bool {
     matches!(route.allow, Allow::Anyone) && refusal.code != Code::RequestInvalid
+}
+
+fn presented<'a>(authenticated: &'a Authenticated<'_>) -> Presented<'a> {
+    let place = match &authenticated.credential {
+        Credential::Token(_, place) => Some(place),
+        Credential::Login(_) => None,
+    };
+    Presented { requester: authenticated.caller.as_requester(), place }
 }

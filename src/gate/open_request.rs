@@ -7,11 +7,12 @@ use std::sync::{Arc, Mutex};
 use compact_str::CompactString;
 use http::Method;
 
+use super::authorise::Presented;
 use super::caller::CacheWeights;
 use super::credential::{Authenticated, Credential, TokenPlace};
 use super::{CachedLogin, Caller, Gate, Request};
 use crate::base::clock::{self, UnixTime};
-use crate::policy::{AccessRequest, Permit, PolicyMemo, Requester, Route};
+use crate::policy::{PolicyMemo, Requester, Route};
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 use crate::sync::locks::lock;
@@ -20,6 +21,7 @@ use crate::token::{Expiry, Jws, TokenUse};
 /// All that is needed to put a request to the gate again.
 pub struct OpenRequest {
     method: Method,
+    method_override: Option<Box<Method>>,
     host: CompactString,
     path: CompactString,
     ip: IpAddr,
@@ -54,16 +56,20 @@ impl OpenRequest {
         gate: &Gate,
         route: &Route,
         request: Request<'_>,
+        method_override: Option<Method>,
         authenticated: Option<&Authenticated<'_>>,
     ) -> Self {
         let caller = authenticated.map(|known| known.caller.clone());
         let (token, login) = match authenticated.map(|known| &known.credential) {
-            Some(Credential::Token(token, place)) => (Some(((*token).into(), place.clone())), None),
+            Some(Credential::Token(token, place)) => {
+                (Some(((**token).into(), place.clone())), None)
+            }
             Some(Credential::Login(login)) => (None, Some(login.clone())),
             None => (None, None),
         };
         Self {
             method: request.method.clone(),
+            method_override: method_override.map(Box::new),
             host: request.host.into(),
             path: request.path.into(),
             ip: request.ip,
@@ -71,6 +77,12 @@ impl OpenRequest {
             token,
             decided: Mutex::new(Decided::new(gate, route, caller, login)),
         }
+    }
+
+    /// Whether sending it twice does no more than sending it once, by either of its methods.
+    pub fn is_idempotent(&self) -> bool {
+        self.method.is_idempotent()
+            && self.method_override.as_deref().is_none_or(Method::is_idempotent)
     }
 
     pub fn caller(&self) -> Option<Arc<Caller>> {
@@ -103,11 +115,9 @@ impl OpenRequest {
 
     /// Under the settings, keys and claims as they are now.
     pub async fn decide_again(&self, gate: &Gate, phase: Phase) -> Result<(), Refusal> {
-        let route = gate
-            .config
-            .route_table
-            .find(&self.method, &self.host, &self.path)
-            .map_err(|no_route| no_route.refusal)?;
+        let routed =
+            gate.route(&self.method, &self.host, &self.path).map_err(|none| none.refusal)?;
+        let route = &**routed.route;
         let earlier = lock(&self.decided).clone();
         let mut decided = Decided::new(gate, route, earlier.caller.clone(), earlier.login.clone());
         let may_outlive = phase == Phase::Transfer || !decided.streams_end_at_expiry;
@@ -142,15 +152,17 @@ impl OpenRequest {
         // What a proxy said of the client counts only while that proxy is trusted.
         let untrusted = self.proxies.iter().rfind(|proxy| !gate.config.server.trusts(**proxy));
         let ip = untrusted.copied().unwrap_or(self.ip);
-        let request =
-            AccessRequest { route, method: &self.method, host: &self.host, path: &self.path, ip };
+
         // The caller's own memo may be from other settings, where routes have other numbers.
         let memo = PolicyMemo::default();
-        let caller = decided
-            .caller
-            .as_ref()
-            .map(|caller| Requester { identity: &caller.identity, memo: &memo });
-        Permit::decide(request, caller, &mut Trace::off())?;
+        let presented = decided.caller.as_ref().map(|caller| Presented {
+            requester: Requester { identity: &caller.identity, memo: &memo },
+            place: self.token.as_ref().map(|(_, place)| place),
+        });
+        if let Some(presented) = presented {
+            gate.check_route_takes(route, presented)?;
+        }
+        gate.authorise(&routed, self.method_override.as_deref(), ip, presented, &mut Trace::off())?;
         *lock(&self.decided) = decided;
         Ok(())
     }
@@ -171,7 +183,7 @@ impl OpenRequest {
             return Err(Code::TokenMissing.because("the request has no bearer token"));
         };
         let now = clock::now();
-        match gate.identify_at(token, place, &route.tenants, now).await {
+        match gate.identify_at(token, place, &route.tenants, now, &mut Trace::off()).await {
             Err(refusal)
                 if refusal.code == Code::TokenExpired
                     && may_outlive

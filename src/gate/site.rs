@@ -12,7 +12,7 @@ impl Gate {
     /// Cookies belong to one host, so each host that a route names is a site of its own.
     pub fn site(&self, host: &str) -> Url {
         let mut site = self.public_url.clone();
-        if self.config.hosts.contains(host) {
+        if self.config.has_route_for_host(host) {
             let _ = site.set_host(Some(host));
         }
         site
@@ -40,7 +40,7 @@ impl Gate {
             return Ok(());
         }
         Err(Code::CrossSiteRequest.because(
-            "a cookie counts for this request only if its `Origin` is this site or a trusted one",
+            "a cookie or a remembered password counts for this request only if its `Origin` is this site or a trusted one",
         ))
     }
 

@@ -64,6 +64,7 @@ pub async fn admit<'g>(
         method,
         host: "api.example",
         path,
+        query: None,
         ip: Ipv4Addr::LOCALHOST.into(),
         proxies: &[],
         headers,

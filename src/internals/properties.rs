@@ -114,6 +114,15 @@ fn backends_route(path: &str) -> Option<&'static str> {
 
 #[test]
 fn a_forwarded_path_is_normal_and_picks_the_same_route_under_every_reading() {
+    forwarded_paths_pick_the_same_route(false);
+}
+
+#[test]
+fn a_verbatim_path_is_unchanged_and_picks_the_same_route_under_every_reading() {
+    forwarded_paths_pick_the_same_route(true);
+}
+
+fn forwarded_paths_pick_the_same_route(verbatim: bool) {
     const PIECES: [&str; 32] = [
         "/",
         "/",
@@ -149,7 +158,9 @@ fn a_forwarded_path_is_normal_and_picks_the_same_route_under_every_reading() {
         "é",
     ];
     let route = |(n, pattern)| {
-        format!("[routes.r{n}]\npath = '{pattern}'\nupstream = 'u'\nallow = 'anyone'\n")
+        format!(
+            "[routes.r{n}]\npath = '{pattern}'\nupstream = 'u'\nallow = 'anyone'\nverbatim_path = {verbatim}\n"
+        )
     };
     let settings = format!(
         "upstreams.u.url = 'http://127.0.0.1:1'\n{}",
@@ -160,12 +171,19 @@ fn a_forwarded_path_is_normal_and_picks_the_same_route_under_every_reading() {
     )
     .unwrap();
     let (mut random, mut reached) = (random(), HashSet::new());
+    let mut only_verbatim = 0;
     for _ in 0..40_000 {
         let path: String =
             (0..random.usize(1..6)).map(|_| PIECES[random.usize(..PIECES.len())]).collect();
         super::fuzz::path(path.as_bytes());
-        let Ok(forwarded) = normalise(&path) else { continue };
-        let Ok(route) = config.route_table.find(&Method::GET, "", &forwarded) else { continue };
+        let Ok(routed) = config.route_table.route(&Method::GET, "", &path) else { continue };
+        let (route, forwarded) = (routed.route, routed.path);
+        if verbatim {
+            assert_eq!(forwarded, path);
+            only_verbatim += usize::from(normalise(&path).is_err());
+        } else {
+            assert_eq!(Ok(&forwarded), normalise(&path).as_ref());
+        }
         reached.insert(route.index);
         for _ in 0..20 {
             let read = (0..random.usize(..7)).fold(forwarded.to_string(), |path, _| {
@@ -178,7 +196,7 @@ fn a_forwarded_path_is_normal_and_picks_the_same_route_under_every_reading() {
             );
         }
     }
-    assert_eq!(reached.len(), PATTERNS.len());
+    assert_eq!((reached.len(), only_verbatim > 100), (PATTERNS.len(), verbatim));
 }
 
 #[tokio::test]

@@ -5,15 +5,23 @@ mod bypass;
 mod cedar;
 mod decision;
 mod delegation;
+mod host;
 mod path;
 mod pattern;
+mod readings;
 mod routes;
+mod routing;
 
 pub use allow::{Allow, Rule};
 pub use bypass::{Bypass, Bypasses, Destination, Way};
 pub use cedar::{Policies, PolicyMemo, SchemaNames};
-pub use decision::{AccessRequest, Permit, Requester};
+#[cfg(any(test, feature = "internals"))]
+pub use decision::AccessRequest;
+pub use decision::{Permit, Requester};
 pub use delegation::{Client, Delegation, DelegationRequest, NotDelegated};
+pub use host::wildcard_for;
 pub use path::normalise;
 pub use pattern::Pattern;
-pub use routes::{NoRoute, Route, RouteTable};
+pub use readings::split_after;
+pub use routes::{NoRoute, Route, RouteTable, VerbatimPath};
+pub use routing::Routed;

@@ -68,7 +68,7 @@ fn is_plain(path: &str) -> bool {
         && !bytes.windows(2).any(|pair| pair == b"//" || pair == b"/.")
 }
 
-fn respell(raw: &str) -> Result<String, Refusal> {
+pub(super) fn respell(raw: &str) -> Result<String, Refusal> {
     let mut segment = String::with_capacity(raw.len());
     let mut bytes = raw.bytes();
     while let Some(byte) = bytes.next() {
@@ -92,22 +92,27 @@ fn respell(raw: &str) -> Result<String, Refusal> {
 }
 
 fn check_single_reading(segment: &str) -> Result<(), Refusal> {
-    if percent_decode(segment.as_bytes()).decode_utf8().is_err() {
-        return Err(ambiguous("the path is not UTF-8"));
-    }
-    let decoded =
-        decode_fully(segment).ok_or(ambiguous("the path is escaped too many times over"))?;
+    let decoded = checked_text(segment)?;
     if decoded.iter().any(|byte| matches!(byte, b'/' | b'\\')) {
         return Err(ambiguous("the path holds a backslash or an escaped slash"));
-    }
-    if decoded.iter().any(u8::is_ascii_control) {
-        return Err(ambiguous("the path holds a control character"));
     }
     // A value that only starts with `#` or `?`, such as a channel's name, hides no dot segment.
     if lenient_reading(segment).is_empty() && !matches!(decoded.first(), Some(b'#' | b'?')) {
         return Err(ambiguous("a segment of the path could be read as `..` or as nothing"));
     }
     Ok(())
+}
+
+/// The part of a path, fully decoded, if it is text.
+pub(super) fn checked_text(part: &str) -> Result<Vec<u8>, Refusal> {
+    if percent_decode(part.as_bytes()).decode_utf8().is_err() {
+        return Err(ambiguous("the path is not UTF-8"));
+    }
+    let decoded = decode_fully(part).ok_or(ambiguous("the path is escaped too many times over"))?;
+    if decoded.iter().any(u8::is_ascii_control) {
+        return Err(ambiguous("the path holds a control character"));
+    }
+    Ok(decoded)
 }
 
 fn decode_fully(segment: &str) -> Option<Vec<u8>> {
@@ -121,16 +126,16 @@ fn decode_fully(segment: &str) -> Option<Vec<u8>> {
     None
 }
 
-fn is_unreserved(byte: u8) -> bool {
+pub(super) fn is_unreserved(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~')
 }
 
 /// What RFC 3986 lets a segment hold unescaped, less `;`.
-fn is_literal(byte: u8) -> bool {
+pub(super) fn is_literal(byte: u8) -> bool {
     is_unreserved(byte) || matches!(byte, b'!' | b'$' | b'&'..=b',' | b':' | b'=' | b'@')
 }
 
-fn ambiguous(detail: &'static str) -> Refusal {
+pub(super) fn ambiguous(detail: &'static str) -> Refusal {
     Code::PathAmbiguous.because(detail)
 }
 

@@ -11,6 +11,7 @@ use foldhash::HashMap;
 use http::Method;
 
 use super::Allow;
+use super::host::{is_wildcard, wildcard_for};
 use super::path::{lenient_reading, may_end_path};
 use super::pattern::{Pattern, Segment, segments_of};
 use crate::refusal::{Code, Refusal};
@@ -27,6 +28,14 @@ pub struct Route {
     pub host: Option<String>,
     pub tenants: TenantFilter,
     pub allow: Allow,
+    pub verbatim_path: Option<VerbatimPath>,
+}
+
+/// Says that a route forwards paths as they were sent.
+#[derive(Clone, Copy)]
+pub struct VerbatimPath {
+    /// Those of its `strip_prefix`, which the backend never reads.
+    pub stripped_segments: usize,
 }
 
 /// Finds the route for a request's host, method and path.
@@ -45,6 +54,7 @@ struct Node {
 #[derive(Default)]
 struct Peers {
     by_host: HashMap<String, Vec<Arc<Route>>>,
+    has_wildcards: bool,
     for_any_host: Vec<Arc<Route>>,
 }
 
@@ -89,6 +99,7 @@ impl RouteTable {
         } else {
             &mut node.ending_here
         };
+        peers.has_wildcards |= route.host.as_deref().is_some_and(is_wildcard);
         let peers = match &route.host {
             Some(host) => peers.by_host.entry(host.clone()).or_default(),
             None => &mut peers.for_any_host,
@@ -175,10 +186,13 @@ impl Node {
 }
 
 impl Peers {
-    /// A route that names its methods wins, and then one that names the host.
+    /// A route that names its methods wins, then one that names the host, then a wildcard.
     fn find(&self, host: &str, takes: &mut impl FnMut(&Route) -> bool) -> Option<&Arc<Route>> {
-        let for_host = self.by_host.get(host).map_or(&[][..], Vec::as_slice);
-        let taking = for_host.iter().chain(&self.for_any_host).filter(|route| takes(route));
+        let named = |host: &str| self.by_host.get(host).map_or(&[][..], Vec::as_slice);
+        let wildcard = if self.has_wildcards { wildcard_for(host) } else { None };
+        let by_wildcard = wildcard.as_deref().map_or(&[][..], named);
+        let candidates = named(host).iter().chain(by_wildcard).chain(&self.for_any_host);
+        let taking = candidates.filter(|route| takes(route));
         taking.min_by_key(|route| route.methods.is_none())
     }
 }

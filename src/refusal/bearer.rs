@@ -6,6 +6,9 @@ use http::{HeaderMap, HeaderName};
 use super::{Code, Refusal};
 use crate::base::limits;
 
+/// Where a backend that has its own use for `Authorization` gets the gateway's credential, bare.
+pub const CLAIMGATE_TOKEN: HeaderName = HeaderName::from_static("x-claimgate-token");
+
 pub fn bearer_token(headers: &HeaderMap) -> Result<&str, Refusal> {
     let value = single_header(headers, &AUTHORIZATION)?
         .ok_or(Code::TokenMissing.because("the request has no bearer token"))?;

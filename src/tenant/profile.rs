@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use serde_json::Value;
+use smallvec::SmallVec;
 
 use super::Tenant;
 use super::attribute::Attribute;
 use super::claim_reader::{ClaimReader, Unreadable};
 use super::names::{Gap, Names, Unsplit};
 use super::unknowns::{UnknownKind, Unknowns};
-use crate::refusal::Refusal;
 use crate::refusal::trace::Trace;
+use crate::refusal::{Code, Refusal};
 use crate::token::{Claims, resembles_json, texts};
 
 /// Who a set of claims describes. It proves nothing; an `Identity` does.
@@ -25,6 +26,8 @@ pub struct Profile {
     pub groups: Names,
     pub scopes: Names,
     pub attributes: Vec<Attribute>,
+    /// Which of the tenant's audiences the token is for.
+    audiences: SmallVec<[usize; 2]>,
     /// `None` if every claim was read whole.
     pub(super) unknowns: Option<Box<Unknowns>>,
 }
@@ -80,9 +83,19 @@ impl Profile {
             groups,
             scopes,
             attributes,
+            audiences: tenant.settings.rules.audiences_of(reader.claims),
             unknowns: unknowns.if_any(),
             tenant,
         })
+    }
+
+    /// For a route that narrows its tenants' audiences to `wanted`. An empty list narrows nothing.
+    pub fn check_audience(&self, wanted: &[String]) -> Result<(), Refusal> {
+        let tenants = &self.tenant.settings.rules.audiences;
+        if wanted.is_empty() || self.audiences.iter().any(|at| wanted.contains(&tenants[*at])) {
+            return Ok(());
+        }
+        Err(Code::AudienceMismatch.because("the token is for another audience than this route's"))
     }
 
     /// `acme:alice`. Tenant names hold no colon, so users of two tenants never collide.

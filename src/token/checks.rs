@@ -1,6 +1,7 @@
 //! The checks that make signed claims a `VerifiedToken`.
 
 use serde_json::Value;
+use smallvec::SmallVec;
 
 use super::{ClaimPath, Claims, NumericDate, SignedClaims, kind};
 use crate::base::clock::{self, UnixTime};
@@ -143,6 +144,15 @@ impl ClaimRules {
     pub fn audience_fits(&self, claims: &Claims) -> bool {
         let mut found = self.audience_claims.iter().flat_map(|name| claims.items(name));
         found.any(|found| self.audiences.iter().any(|audience| found == audience))
+    }
+
+    /// The places in `audiences` of those that the token is for.
+    pub fn audiences_of(&self, claims: &Claims) -> SmallVec<[usize; 2]> {
+        let is_named = |audience: &String| {
+            let mut found = self.audience_claims.iter().flat_map(|name| claims.items(name));
+            found.any(|found| found == audience)
+        };
+        (0..self.audiences.len()).filter(|index| is_named(&self.audiences[*index])).collect()
     }
 
     pub fn requirements_hold(&self, claims: &Claims) -> bool {

@@ -16,6 +16,17 @@ path = "/orders/{*rest}"
 methods = ["GET", "POST"]
 upstream = "orders"
 allow = { scopes = "orders" }
+[upstreams.app]
+own_authorization = true
+[routes.app]
+path = "/app/{*rest}"
+upstream = "app"
+allow = "authenticated"
+[routes.registry]
+path = "/registry/{*rest}"
+allow = "authenticated"
+verbatim_path = true
+token_from = "basic"
 [routes.bare]
 path = "/bare"
 allow = "authenticated"
@@ -35,6 +46,8 @@ impl Drop for Front {
 }
 
 async fn behind(proxy: &str, recipe: &str, arguments: &[&str]) {
+    let program = proxy;
+    let proxy = proxy.trim_start_matches("debian-");
     let front_url = format!("http://127.0.0.1:{}", free_port());
     let (mut world, provider) =
         login_world(&settings(proxy, &format!("public_url = \"{front_url}\""))).await;
@@ -53,7 +66,7 @@ async fn behind(proxy: &str, recipe: &str, arguments: &[&str]) {
     }
     let folder = Site::empty();
     folder.write(recipe, text);
-    let mut command = tokio::process::Command::new(proxy);
+    let mut command = tokio::process::Command::new(program);
     command
         .args(arguments)
         .current_dir(folder.path(""))
@@ -129,10 +142,31 @@ async fn behind(proxy: &str, recipe: &str, arguments: &[&str]) {
     world.stops(ask("GET", "/elsewhere").reply(), "route_unknown").await;
     world
         .stops(
-            ask("GET", "/public").header("x-http-method-override", "DELETE").reply(),
+            ask("POST", "/orders/7")
+                .bearer_auth(&token)
+                .header("x-http-method-override", "DELETE")
+                .reply(),
+            "method_not_allowed",
+        )
+        .await;
+    ask("GET", "/public").header("x-http-method-override", "DELETE").reply().await.ok();
+    world
+        .stops(
+            ask("GET", "/public").header("x-claimgate-token", "forged").reply(),
             "request_invalid",
         )
         .await;
+
+    let unasked = world.backend.seen().len();
+    let challenge = ask("GET", "/registry/a").reply().await;
+    assert_contains(challenge.header("www-authenticate"), &["Basic"]);
+    assert_eq!(world.backend.seen().len(), unasked);
+    ask("GET", "/registry/@acme%2Fui").basic_auth("me", Some(&token)).reply().await.ok();
+    let seen = world.backend.last();
+    assert_eq!(
+        (&*seen.target, &seen.claims()["aud"]),
+        ("/registry/@acme%2Fui", &json!("registry"))
+    );
 
     let before = world.backend.seen().len();
     for path in [
@@ -158,6 +192,10 @@ async fn behind(proxy: &str, recipe: &str, arguments: &[&str]) {
         (Some("theme=dark"), &json!("acme:alice"))
     );
     browser.cookies.lock().unwrap().remove("theme");
+    browser.request("GET", &format!("{front_url}/app")).bearer_auth("own").reply().await.ok();
+    let seen = world.backend.last();
+    assert_eq!(seen.header("authorization"), Some("Bearer own"));
+    assert_eq!(claims_of(seen.header("x-claimgate-token").unwrap())["aud"], "app");
     browser.send("POST", &page).await.ok();
     assert_eq!(world.backend.last().header("cookie").unwrap_or_default(), "");
     world
@@ -197,6 +235,12 @@ async fn behind_traefik() {
 #[ignore = "needs Caddy, which tests/run installs"]
 async fn behind_caddy() {
     behind("caddy", "Caddyfile", &["run", "--config", "Caddyfile"]).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Debian's Caddy, which tests/run installs"]
+async fn behind_debians_older_caddy() {
+    behind("debian-caddy", "Caddyfile", &["run", "--config", "Caddyfile"]).await;
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 
 mod support;
 
+mod applications;
 mod bounds;
 mod bypasses;
 mod cache;
@@ -11,15 +12,18 @@ mod commands;
 mod cookies;
 mod decisions;
 mod docs;
+mod early_answers;
 mod faults;
 mod files;
 mod forward_auth;
 mod graph;
+mod http2_backends;
 mod internal_tokens;
 mod issuers;
 mod key_sets;
 mod limits;
 mod login;
+mod mcp;
 mod model;
 mod oauth;
 mod opaque_tokens;
@@ -34,6 +38,8 @@ mod rechecks;
 mod refresh;
 mod replicas;
 mod revocation;
+mod route_tokens;
+mod routing;
 mod settings;
 mod signing_keys;
 mod soak;

@@ -71,7 +71,8 @@ async fn hop_by_hop_and_override_headers_are_removed() {
         "HTTP2-Settings: AA",
         "Proxy-Authorization: Basic YTpi",
         "Proxy: a",
-        "X-HTTP-Method-Override: DELETE",
+        "X_HTTP_Method_Override: DELETE",
+        "X-Claimgate-Token: forged",
         "X_Original_URL: /admin",
     ];
     let authorization = format!("Authorization: Bearer {}", world.token(json!({})));

@@ -248,6 +248,24 @@ async fn sentinel_leads_to_the_new_master_after_a_failover() {
 
 #[tokio::test]
 #[ignore = "needs redis-server, which tests/run installs"]
+async fn the_stores_password_goes_to_a_sentinel_that_wants_one() {
+    let master = RedisServer::start("requirepass hush").await;
+    let monitor =
+        format!("sentinel monitor main 127.0.0.1 {} 1\nsentinel auth-pass main hush", master.port);
+    for own in ["", "requirepass hush"] {
+        let sentinel = RedisServer::start(&format!("{own}\n{monitor}")).await;
+        let store = shared_store(&master).replace(&master.url(), "redis://main");
+        let world = World::start(&format!(
+            "{store}password = \"hush\"\nsentinels = \"{}\"",
+            sentinel.url()
+        ))
+        .await;
+        log_out(&world.gateway, &world.token(json!({}))).await.ok();
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server, which tests/run installs"]
 async fn check_warns_of_settings_that_lose_data() {
     let mut redis = RedisServer::start("maxmemory-policy allkeys-lru").await;
     let site = Site::new(&shared_store(&redis));

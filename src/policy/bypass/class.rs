@@ -6,7 +6,7 @@ use http::Method;
 
 use super::Destination;
 use super::laxity::Laxity;
-use crate::policy::Allow;
+use crate::policy::{Allow, Route, host};
 
 /// The routes with one path at the backend, by what they ask.
 #[derive(Default)]
@@ -32,7 +32,10 @@ impl<'a> RouteClasses<'a> {
         let tenants = route.host.is_none().then_some(&route.tenants);
         let class = self
             .0
-            .entry(format!("{allow} {:?}", (&route.methods, tenants, destination.sees_host)))
+            .entry(format!(
+                "{allow} {:?}",
+                (&route.methods, tenants, destination.sees_host, has_wildcard(route))
+            ))
             .or_default();
         class.all.push(destination);
         if let Some(host) = &route.host {
@@ -60,6 +63,9 @@ impl<'a> RouteClass<'a> {
             })
         };
         let are_all_candidates = match (&guard.route.host, &first.route.host) {
+            (Some(_), Some(_)) if has_wildcard(guard.route) || has_wildcard(first.route) => {
+                guard.route.tenants.names().is_some() || is_laxer(false)
+            }
             (Some(_), Some(_)) => !(guard.sees_host && first.sees_host) && is_laxer(false),
             (None, Some(_)) => guard.route.tenants.names().is_some() || is_laxer(false),
             (_, None) => is_laxer(true),
@@ -74,4 +80,8 @@ impl<'a> RouteClass<'a> {
             .and_then(|host| self.by_host.get(host))
             .map_or(&[], Vec::as_slice)
     }
+}
+
+fn has_wildcard(route: &Route) -> bool {
+    route.host.as_deref().is_some_and(host::is_wildcard)
 }

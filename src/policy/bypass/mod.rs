@@ -15,7 +15,7 @@ use http::Method;
 use self::class::RouteClasses;
 use self::laxity::Laxity;
 use self::paths::{BackendPath, PathIndex};
-use super::{Allow, Route, RouteTable};
+use super::{Allow, Route, RouteTable, host};
 use crate::base::limits;
 
 /// Those that are tried for a route that lists none. The last stands for all further ones.
@@ -63,8 +63,9 @@ pub struct Bypasses<'a> {
 
 struct Search<'a> {
     table: &'a RouteTable,
-    /// A host and a segment that no route names.
+    /// A host, a host's first label and a segment that no route names.
     other_host: String,
+    other_label: String,
     other_segment: String,
     usual_methods: Vec<Method>,
     comparisons_left: usize,
@@ -79,8 +80,11 @@ impl<'a> Bypasses<'a> {
     ) -> Self {
         let routes = || destinations.iter().map(|destination| destination.route);
         let hosts = routes().filter_map(|route| route.host.clone()).collect();
+        let first_label = |route: &Route| Some(route.host.as_ref()?.split('.').next()?.to_owned());
+        let labels = routes().filter_map(first_label).collect();
         let mut search = Search {
             table,
+            other_label: paths::unused(&labels, |number| format!("other{number}")),
             other_host: paths::unused(&hosts, |number| format!("other{number}.example")),
             other_segment: paths::unused_segment(routes()),
             usual_methods: USUAL_METHODS.iter().filter_map(|name| name.parse().ok()).collect(),
@@ -153,7 +157,8 @@ impl<'a> Search<'a> {
 
     fn compare(&self, guard: &Destination<'a>, lax: &Destination<'a>, found: &mut Vec<Bypass<'a>>) {
         let hosts = (guard.route.host.as_deref(), lax.route.host.as_deref());
-        let names_another_host = matches!(hosts, (Some(ours), Some(theirs)) if ours != theirs);
+        let names_another_host =
+            matches!(hosts, (Some(ours), Some(theirs)) if !host::overlap(ours, theirs));
         if names_another_host && guard.sees_host && lax.sees_host {
             return;
         }
@@ -182,6 +187,11 @@ impl<'a> Search<'a> {
         }
     }
 
+    /// A host that the route takes, if it does not take all.
+    fn host_for(&self, route: &Route) -> Option<String> {
+        route.host.as_ref().map(|host| host.replace('*', &self.other_label))
+    }
+
     fn example(
         &self,
         way: Way,
@@ -189,9 +199,15 @@ impl<'a> Search<'a> {
         lax: &Destination<'a>,
         method: &Method,
     ) -> Option<Bypass<'a>> {
+        let (guards_host, laxs_host) = (self.host_for(guard.route), self.host_for(lax.route));
+        let is_within_lax = match (&guard.route.host, &lax.route.host) {
+            (Some(ours), Some(theirs)) => host::is_wildcard(theirs) && host::overlap(ours, theirs),
+            (_, theirs) => theirs.is_none(),
+        };
         let host = match way {
-            Way::Host => lax.route.host.as_ref().or(Some(&self.other_host)),
-            Way::Method | Way::Prefix => lax.route.host.as_ref().or(guard.route.host.as_ref()),
+            Way::Host => laxs_host.as_ref().or(Some(&self.other_host)),
+            Way::Method | Way::Prefix if is_within_lax => guards_host.as_ref(),
+            Way::Method | Way::Prefix => laxs_host.as_ref(),
         };
         let route_of = |host: Option<&String>, path: &str| {
             let found = self.table.find(method, host.unwrap_or(&self.other_host), path);
@@ -199,7 +215,7 @@ impl<'a> Search<'a> {
         };
         for example in paths::examples(guard, lax, &self.other_segment) {
             // On the guard's own host and prefix, the request must not be a third route's.
-            let usual_route = route_of(guard.route.host.as_ref(), &example.at_guard);
+            let usual_route = route_of(guards_host.as_ref(), &example.at_guard);
             let is_guarded = way == Way::Method
                 || usual_route == Some(guard.route.index)
                 || way == Way::Host && usual_route == Some(lax.route.index);

@@ -2,6 +2,7 @@
 //! The problem document itself is in `refusal`, since backends make it too.
 
 pub mod browser;
+pub mod challenge;
 pub mod cors;
 pub mod grpc;
 pub mod pages;

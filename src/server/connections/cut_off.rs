@@ -64,13 +64,14 @@ fn cut_revoked(tracker: &ConnectionTracker, gate: &Gate, now: UnixTime) {
     }
 }
 
-/// One that only waits for its backend is left to get its answer, so that a reload loses no request.
+/// Unless it is a stream, one that only waits for its backend is left to get its answer, so that a
+/// reload loses no request.
 fn take_due(tracker: &ConnectionTracker, gate: &Gate, now: UnixTime) -> Vec<DueRequest> {
     let mut due = Vec::new();
     for (key, request) in &mut tracker.table().requests {
         let Some(admitted) = &request.admitted else { continue };
         let phase = if request.is_stream { Phase::Stream } else { Phase::Transfer };
-        if !request.only_waits_for_backend()
+        if (request.is_stream || !request.only_waits_for_backend())
             && !request.is_being_decided
             && admitted.is_due(gate, phase, now)
         {

@@ -19,11 +19,33 @@ pub struct Socket {
     stream: TcpStream,
     read_this_turn: usize,
     pause: Option<BoxFuture<'static, ()>>,
+    reads_after_reset: bool,
 }
 
 impl Socket {
     pub fn new(stream: TcpStream) -> Self {
-        Self { stream, read_this_turn: 0, pause: None }
+        Self { stream, read_this_turn: 0, pause: None, reads_after_reset: false }
+    }
+
+    /// A backend may answer and close during an upload. The failed write then counts as done, so that
+    /// the answer is still read; if there is none, the read fails.
+    pub fn to_backend(stream: TcpStream) -> Self {
+        Self { reads_after_reset: true, ..Self::new(stream) }
+    }
+
+    fn written(&self, outcome: io::Result<usize>, length: usize) -> io::Result<usize> {
+        match outcome {
+            Err(error)
+                if self.reads_after_reset
+                    && matches!(
+                        error.kind(),
+                        io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset
+                    ) =>
+            {
+                Ok(length)
+            }
+            outcome => outcome,
+        }
     }
 }
 
@@ -51,7 +73,8 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(context, bytes)
+        let outcome = ready!(Pin::new(&mut self.stream).poll_write(context, bytes));
+        Poll::Ready(self.written(outcome, bytes.len()))
     }
 
     fn poll_write_vectored(
@@ -63,8 +86,10 @@ impl AsyncWrite for Socket {
         if let [only] = parts {
             return self.poll_write(context, only);
         }
-        if parts.iter().map(|part| part.len()).sum::<usize>() > JOINED_BYTES {
-            return Pin::new(&mut self.stream).poll_write_vectored(context, parts);
+        let length = parts.iter().map(|part| part.len()).sum();
+        if length > JOINED_BYTES {
+            let outcome = ready!(Pin::new(&mut self.stream).poll_write_vectored(context, parts));
+            return Poll::Ready(self.written(outcome, length));
         }
         JOINED.with_borrow_mut(|joined| {
             joined.clear();

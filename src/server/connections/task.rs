@@ -46,10 +46,14 @@ impl AbortableTask {
         }
     }
 
+    pub fn was_cut(&self) -> bool {
+        self.0.is_cut.load(Ordering::Acquire)
+    }
+
     /// If it is not, `waker` is woken when it is.
     pub fn is_cut(&self, waker: &Waker) -> bool {
         self.0.upload.register(waker);
-        self.0.is_cut.load(Ordering::Acquire)
+        self.was_cut()
     }
 }
 

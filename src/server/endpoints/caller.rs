@@ -12,6 +12,7 @@ use super::documents::{deletion, listing};
 use super::form::Form;
 use super::{Answer, Problem, RequestInfo, State, login, no_such_endpoint, private_json};
 use crate::base::clock;
+use crate::config::TokenFrom;
 use crate::gate::{self, Caller};
 use crate::grant::Audit;
 use crate::refusal::bearer::lacks_bearer_token;
@@ -30,9 +31,15 @@ impl FromRequestParts<Arc<Shared>> for Authenticated {
     async fn from_request_parts(head: &mut Parts, shared: &Arc<Shared>) -> Result<Self, Problem> {
         let (gate, tenants) = (shared.gate(), named_tenant(head)?);
         Ok(Self(
-            gate.authenticate(request_of(head)?, &tenants, clock::now(), &mut Trace::off())
-                .await?
-                .caller,
+            gate.authenticate(
+                request_of(head)?,
+                TokenFrom::BEARER,
+                &tenants,
+                clock::now(),
+                &mut Trace::off(),
+            )
+            .await?
+            .caller,
         ))
     }
 }
@@ -51,6 +58,7 @@ fn request_of(head: &Parts) -> Result<gate::Request<'_>, Refusal> {
         method: &head.method,
         host: &info.host,
         path: head.uri.path(),
+        query: None,
         ip: info.ip,
         proxies: &[],
         headers: &head.headers,
@@ -105,7 +113,10 @@ pub async fn log_out(shared: State, head: Parts) -> Answer {
     if let Some(answer) = answer {
         return Ok(answer);
     }
-    match gate.authenticate(request, &tenants, clock::now(), &mut Trace::off()).await {
+    match gate
+        .authenticate(request, TokenFrom::BEARER, &tenants, clock::now(), &mut Trace::off())
+        .await
+    {
         // A person who presses the button twice has what they wanted.
         Err(refusal)
             if refusal.blames_credential()

@@ -9,7 +9,9 @@ use serde_json::json;
 use super::oauth::TOKEN_EXCHANGE;
 use super::{PROTECTED_RESOURCE, RequestInfo, State};
 use crate::base::limits;
-use crate::policy::Allow;
+use crate::config::{Config, Resource};
+use crate::policy::Route;
+use crate::server::answer::challenge::advertised_scopes;
 use crate::tenant::issuer::PLACEHOLDER;
 
 pub async fn jwks(shared: State) -> Response {
@@ -48,45 +50,61 @@ pub async fn protected_resource(
 ) -> Response {
     let gate = shared.gate();
     let path = target.path().strip_prefix(PROTECTED_RESOURCE).unwrap_or_default();
-    let methods = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
-    let route = methods
-        .iter()
-        .find_map(|method| gate.config.route_table.find(method, &info.host, path).ok())
-        .filter(|_| !path.is_empty());
+    let route = route_of_resource(&gate.config, &info.host, path);
+    let resource = route.and_then(|route| gate.config.forwarding(route).tokens.resource.as_ref());
 
-    let mut issuers: Vec<String> = Vec::new();
-    'tables: for (table, issuer) in gate
-        .config
-        .tenants
-        .iter()
-        .filter_map(|table| Some((table, table.advertised_issuer.as_ref()?)))
-    {
-        for value in
-            table.allowed.values().into_iter().filter(|value| {
-                route.is_none_or(|route| route.tenants.admits(&table.tenant(*value)))
-            })
-        {
-            if issuers.len() == limits::ADVERTISED_ISSUERS {
-                break 'tables;
-            }
-            let issuer = issuer.replace(PLACEHOLDER, value.unwrap_or_default());
-            if !issuers.contains(&issuer) {
-                issuers.push(issuer);
-            }
-        }
+    let mut issuers = Vec::new();
+    add_issuers(&gate.config, route, &mut issuers);
+    // Clients fall back on the root's document for any path, and take the first issuer in it.
+    if path.is_empty() && resource.is_none() {
+        add_issuers(&gate.config, None, &mut issuers);
     }
+    let by_path = || format!("{}{path}", gate.site(&info.host).origin().ascii_serialization());
     let mut document = json!({
-        "resource": format!("{}{path}", gate.site(&info.host).origin().ascii_serialization()),
+        "resource": resource.map_or_else(by_path, |resource| resource.name.clone()),
         "bearer_methods_supported": ["header"],
     });
     // RFC 9728, section 3.2: a list without values is left out.
     if !issuers.is_empty() {
         document["authorization_servers"] = json!(issuers);
     }
-    if let Some(Allow::Rule(rule)) = route.map(|route| &route.allow)
-        && !rule.all_of_scopes.is_empty()
-    {
-        document["scopes_supported"] = json!(rule.all_of_scopes);
+    let scopes = route.map_or(&[][..], |route| advertised_scopes(&gate.config, route));
+    if !scopes.is_empty() {
+        document["scopes_supported"] = json!(scopes);
     }
     Json(document).into_response()
+}
+
+/// A route that names this resource, or else the one that its path leads to.
+fn route_of_resource<'c>(config: &'c Config, host: &str, path: &str) -> Option<&'c Route> {
+    let is_it =
+        |resource: &Resource| resource.path() == path && resource.url.host_str() == Some(host);
+    let naming =
+        config.routes.iter().find(|(_, route)| route.tokens.resource.as_ref().is_some_and(is_it));
+    if let Some((route, _)) = naming {
+        return Some(route);
+    }
+    let path = if path.is_empty() { "/" } else { path };
+    let methods = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
+    methods
+        .iter()
+        .find_map(|method| config.route_table.find(method, host, path).ok())
+        .map(|route| &**route)
+}
+
+/// Those of the tenants that the route admits.
+fn add_issuers(config: &Config, route: Option<&Route>, issuers: &mut Vec<String>) {
+    for table in &config.tenants {
+        let Some(issuer) = &table.advertised_issuer else { continue };
+        for value in table.allowed.values() {
+            if issuers.len() == limits::ADVERTISED_ISSUERS {
+                return;
+            }
+            let is_admitted = route.is_none_or(|route| route.tenants.admits(&table.tenant(value)));
+            let issuer = issuer.replace(PLACEHOLDER, value.unwrap_or_default());
+            if is_admitted && !issuers.contains(&issuer) {
+                issuers.push(issuer);
+            }
+        }
+    }
 }

@@ -18,14 +18,14 @@ use axum::{Json, Router};
 use futures_util::future::{BoxFuture, FutureExt};
 use http::Request;
 use http::header::CACHE_CONTROL;
-use hyper::body::Incoming;
+
 use serde_json::Value;
 use tower::ServiceExt;
 
 use crate::grant::store::StoreError;
 use crate::refusal::problem::problem;
 use crate::refusal::{Code, Refusal};
-use crate::server::connections::RequestSlot;
+use crate::server::connections::{RequestBody, RequestSlot};
 use crate::server::state::Shared;
 
 const PROTECTED_RESOURCE: &str = "/.well-known/oauth-protected-resource";
@@ -92,7 +92,7 @@ pub fn admin(shared: &Arc<Shared>) -> Router {
 }
 
 /// Boxed, so that proxied requests do not carry its state around.
-pub fn call(router: &Router, request: Request<Incoming>) -> BoxFuture<'static, Response> {
+pub fn call(router: &Router, request: Request<RequestBody>) -> BoxFuture<'static, Response> {
     router.clone().oneshot(request.map(Body::new)).map(|Ok(response)| response).boxed()
 }
 

@@ -12,12 +12,12 @@ use self::original::{OriginalRequest, check_headers, client_address};
 use crate::base::clock;
 use crate::config::{Config, FrontProxy};
 use crate::gate::{self, Admission, Denial};
-use crate::policy;
 use crate::refusal::Code;
+use crate::refusal::bearer::CLAIMGATE_TOKEN;
 use crate::refusal::problem::RefusalReport;
 use crate::refusal::trace::Trace;
 use crate::server::proxy::{self, identity_headers};
-use crate::server::request::{ConnectionContext, Outcome};
+use crate::server::request::{ConnectionContext, Outcome, changes};
 use crate::server::state::WorkerSettings;
 use crate::server::{endpoints, inbound};
 
@@ -55,9 +55,9 @@ async fn decide<'g>(
     inbound::check_method(&method)?;
     check_headers(headers, &gate.config)?;
     // The front proxy forwards the path as it came. Only the case of hex digits may differ from it.
-    let path = policy::normalise(target.path())?;
+    let path = gate.config.route_table.path_to_forward(&method, &host, target.path())?;
     if !path.eq_ignore_ascii_case(target.path()) {
-        return Err(Code::PathAmbiguous.because("the path is not in its normal form").into());
+        return Err(Code::PathAmbiguous.because("the path is not in its normal form; `verbatim_path` on the route lets all but dot segments through").into());
     }
     if endpoints::owns(&path) {
         return Err(Code::RouteUnknown
@@ -68,12 +68,14 @@ async fn decide<'g>(
         method: &method,
         host: &host,
         path: &path,
+        query: target.query(),
         ip: outcome.log.client,
         proxies: &[],
         headers,
     };
     let admitted = gate.admit(asked, now, &mut Trace::off()).await;
-    let admission = outcome.note_decision(admitted, asked, target.query())?;
+    let admission = outcome.note_decision(admitted, asked)?;
+    changes::warn_once(&gate.config, &admission, target.path(), asked);
     let credential = admission.credential(&connection.worker.shared.minter, now).await?;
     // A revocation may have come while the credential was being made.
     if let Some(caller) = &admission.caller {
@@ -99,7 +101,14 @@ fn allow(
     for (name, value) in identity_headers::of(admission) {
         headers.insert(name, value.unwrap_or(EMPTY));
     }
-    headers.insert(AUTHORIZATION, credential.unwrap_or(EMPTY));
+    if admission.upstream.own_authorization {
+        // The recipes always copy `Authorization`, so the caller's own is given back.
+        headers.insert(AUTHORIZATION, asked.get(AUTHORIZATION).cloned().unwrap_or(EMPTY));
+        headers.insert(CLAIMGATE_TOKEN, credential.as_ref().and_then(proxy::bare).unwrap_or(EMPTY));
+    } else {
+        headers.insert(AUTHORIZATION, credential.unwrap_or(EMPTY));
+        headers.insert(CLAIMGATE_TOKEN, EMPTY);
+    }
     headers.insert(COOKIE, proxy::cookies_for_backends(asked, config).unwrap_or(EMPTY));
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     headers

@@ -1,21 +1,16 @@
 //! The path and query of a request.
 
-use std::borrow::Cow;
-
 use http::Uri;
-use http::request::Parts;
 use http::uri::PathAndQuery;
 
-use crate::policy;
 use crate::refusal::{Code, Refusal};
 
-/// Leaves a target of the normalised path and the untouched query.
-pub fn normalise_target(head: &mut Parts) -> Result<(), Refusal> {
-    let path = policy::normalise(head.uri.path())?;
-    if matches!(path, Cow::Owned(_)) || head.uri.authority().is_some() {
-        head.uri = build_target(&path, head.uri.query())?;
+/// A target of this path and the untouched query. `None` if `target` is that already.
+pub fn with_path(target: &Uri, path: &str) -> Result<Option<Uri>, Refusal> {
+    if path == target.path() && target.authority().is_none() {
+        return Ok(None);
     }
-    Ok(())
+    build_target(path, target.query()).map(Some)
 }
 
 pub fn build_target(path: &str, query: Option<&str>) -> Result<Uri, Refusal> {

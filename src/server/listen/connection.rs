@@ -18,11 +18,11 @@ use tokio::sync::oneshot;
 use tokio_rustls::TlsAcceptor;
 
 use crate::base::limits;
-use crate::server::connections::{AbortableTask, ConnectionSlot, Executor, Socket};
+use crate::server::connections::{AbortableTask, ConnectionSlot, Executor, RequestBody, Socket};
 use crate::server::inbound::Peer;
 use crate::server::request::{self, ConnectionContext};
 use crate::server::state::Worker;
-use crate::server::{endpoints, forward_auth};
+use crate::server::{endpoints, forward_auth, telemetry};
 
 /// Which listener a connection came in by.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -101,10 +101,11 @@ impl Connection {
         Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
         let (stream, keep_alive) = (TokioIo::new(stream), !self.context.slot.is_over_limit);
+        let connection = self.clone();
         // Boxed, so that hyper moves a pointer, and an idle connection keeps no room for a request.
         // `Box::pin` would build its kilobytes on the stack and copy them.
         let service = service_fn(move |request| {
-            Box::into_pin(Box::write(Box::new_uninit(), self.clone().answer(request)))
+            Box::into_pin(Box::write(Box::new_uninit(), connection.clone().answer(request)))
         });
         if is_http2 {
             let mut builder = http2::Builder::new(Executor);
@@ -120,11 +121,24 @@ impl Connection {
             builder
                 .header_read_timeout(None)
                 .keep_alive(keep_alive)
+                .half_close(self.context.worker.settings().gate.config.server.half_close)
                 .max_buf_size(limits::REQUEST_HEAD_BYTES);
             let connection = pin!(builder.serve_connection(stream, service).with_upgrades());
-            until_closed(connection, shutdown, http1::UpgradeableConnection::graceful_shutdown)
-                .await
-                .ok()
+            let closed =
+                until_closed(connection, shutdown, http1::UpgradeableConnection::graceful_shutdown)
+                    .await;
+            closed.inspect_err(|error| self.report(error)).ok()
+        }
+    }
+
+    /// hyper ends these requests by itself, so the log is the only place to give the cause.
+    fn report(&self, error: &hyper::Error) {
+        let ConnectionContext { worker, peer, .. } = &self.context;
+        if error.is_parse() {
+            let wanted = worker.settings().gate.config.server.log_decisions;
+            telemetry::log_unreadable(wanted, &worker.metrics, peer.ip, error);
+        } else if error.is_incomplete_message() {
+            telemetry::log_first_half_close();
         }
     }
 
@@ -135,7 +149,10 @@ impl Connection {
             ListenerKind::ForwardAuth => Box::pin(forward_auth::handle(context, request)).await,
             ListenerKind::Admin => {
                 let _slot = context.slot.start_request(context.worker.settings().capacity, 0);
-                endpoints::call(&context.worker.admin_endpoints, request).await
+                let (head, body) = request.into_parts();
+                let body = RequestBody::new(&head, body);
+                endpoints::call(&context.worker.admin_endpoints, Request::from_parts(head, body))
+                    .await
             }
         })
     }

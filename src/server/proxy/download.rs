@@ -10,7 +10,7 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::Sleep;
 
-use super::pool::PooledConnection;
+use super::server_pool::PooledConnection;
 use crate::server::connections::RequestSlot;
 
 /// A backend's response body on its way to the client.

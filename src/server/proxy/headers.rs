@@ -3,11 +3,13 @@
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use hyper::body::Body;
 
-use super::identity_headers;
 use super::upload::Upload;
+use super::{identity_headers, tokens};
 use crate::config::Config;
 use crate::gate::Admission;
+use crate::gate::method_override;
 use crate::login::cookies;
+use crate::refusal::bearer::CLAIMGATE_TOKEN;
 use crate::server::inbound::{
     ClientInfo, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, list_items,
 };
@@ -17,7 +19,14 @@ use crate::server::inbound::{
 pub enum Protocol {
     Http1,
     Http2,
+    Grpc,
     WebSocket,
+}
+
+impl Protocol {
+    pub fn is_http2(self) -> bool {
+        matches!(self, Self::Http2 | Self::Grpc)
+    }
 }
 
 /// The caller's headers go first, so that `Connection` cannot name one of the gateway's own away.
@@ -28,12 +37,15 @@ pub fn clean_request(
     client: &ClientInfo,
     config: &Config,
 ) {
-    let http2 = protocol == Protocol::Http2;
-    let takes_trailers =
-        http2 && list_items(headers, header::TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
+    let http2 = protocol.is_http2();
+    let takes_trailers = protocol != Protocol::WebSocket
+        && list_items(headers, header::TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
     remove_for_next_hop(headers, |name| {
         is_not_for_backends(name, client.via_trusted_proxy, config)
     });
+    if config.takes_tokens_in_queries {
+        tokens::remove_from_urls_in(headers);
+    }
     if headers.contains_key(header::COOKIE) {
         let cookies = cookies_for_backends(headers, config);
         set(headers, header::COOKIE, cookies);
@@ -44,6 +56,9 @@ pub fn clean_request(
     }
     if takes_trailers {
         headers.insert(header::TE, HeaderValue::from_static("trailers"));
+        if !http2 {
+            headers.insert(header::CONNECTION, HeaderValue::from_static("te"));
+        }
     }
     if protocol == Protocol::WebSocket {
         ask_for_websocket(headers);
@@ -61,14 +76,30 @@ pub fn add_identity(
     credential: Option<HeaderValue>,
     admission: &Admission<'_>,
 ) {
-    set(headers, header::AUTHORIZATION, credential);
+    if admission.upstream.own_authorization {
+        set(headers, CLAIMGATE_TOKEN, credential.as_ref().and_then(tokens::bare));
+    } else {
+        set(headers, header::AUTHORIZATION, credential);
+    }
     for (name, value) in identity_headers::of(admission) {
         set(headers, name.clone(), value);
     }
 }
 
+/// Whether a body has a transfer coding that the gateway cannot undo, and whose label is for one hop only.
+pub fn has_foreign_coding(headers: &HeaderMap) -> bool {
+    list_items(headers, header::TRANSFER_ENCODING).any(|coding| {
+        !coding.eq_ignore_ascii_case(b"chunked") && !coding.eq_ignore_ascii_case(b"identity")
+    })
+}
+
 pub fn clean_response(headers: &mut HeaderMap) {
+    // hyper sends an HTTP/1 client only the trailers that this header announces.
+    let announced: Vec<_> = headers.get_all(header::TRAILER).iter().cloned().collect();
     remove_for_next_hop(headers, |_| false);
+    for names in announced {
+        headers.append(header::TRAILER, names);
+    }
     // One backend must not log the user in to the others as someone else.
     let is_gateways = |cookie: &HeaderValue| {
         String::from_utf8_lossy(cookie.as_bytes())
@@ -106,15 +137,13 @@ pub fn is_not_for_backends(name: &str, via_trusted_proxy: bool, config: &Config)
         let usual = name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
         return is_hop_by_hop(&usual)
             || usual == "content-length"
+            || method_override::HEADERS.iter().any(|known| *known == *usual)
             || is_not_for_backends(&usual, false, config);
     }
     match name {
-        // With these, some frameworks act on another method or path than the one decided on.
-        "x-http-method-override"
-        | "x-http-method"
-        | "x-method-override"
-        | "x-original-url"
-        | "x-rewrite-url" => true,
+        // With these, some frameworks act on another path than the one decided on.
+        "x-original-url" | "x-rewrite-url" => true,
+        _ if name == CLAIMGATE_TOKEN => true,
         // The gateway answers `Expect` itself, and CGI turns `Proxy` into `HTTP_PROXY`.
         "expect" | "proxy" | "forwarded" => true,
         _ => {

@@ -3,10 +3,11 @@
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::time::Instant;
 
 use axum::body::Body;
 use axum::response::Response;
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_TYPE, SEC_WEBSOCKET_PROTOCOL};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, StatusCode, Version};
 use hyper::body::Incoming;
@@ -14,12 +15,14 @@ use hyper::upgrade::OnUpgrade;
 
 use super::download::Download;
 use super::headers::{self, Protocol};
-use super::pool::{BackendRequest, PooledConnection, SendFailure, UpstreamPools};
-use super::tunnel;
+use super::pool::{BackendRequest, UpstreamPools};
+use super::server_pool::{PooledConnection, SendFailure};
 use super::upload::{Upload, UploadProgress};
+use super::{tokens, tunnel};
 use crate::base::errors::with_causes;
 use crate::config::{Config, UpstreamCredential};
-use crate::gate::Admission;
+use crate::gate::{Admission, token_from};
+use crate::policy::split_after;
 use crate::refusal::{Code, Refusal};
 use crate::server::connections::RequestSlot;
 use crate::server::inbound::{self, ClientInfo};
@@ -51,33 +54,66 @@ impl Outbound<'_> {
         let websocket = tunnel::requested(&mut head, &upload);
         let protocol = self.protocol(websocket.is_some());
 
+        let from = forwarding.tokens.from;
+        if from.query {
+            tokens::remove_from_query(&mut head)?;
+        }
+        let offers_bearer =
+            from.subprotocol && token_from::remove_from_subprotocols(&mut head.headers);
         headers::clean_request(&mut head.headers, &upload, protocol, self.client, self.config);
         headers::add_identity(&mut head.headers, self.credential.take(), self.admission);
         strip_prefix(&mut head, forwarding.stripped_segments)?;
 
-        let progress = upload.progress();
-        let host = if upstream.preserve_host { self.client.authority.as_ref() } else { None };
-        let request = BackendRequest { head, upload, http2: protocol == Protocol::Http2, host };
-        let sending = pin!(self.pools.of(upstream).send(request));
-        let sent = within(forwarding.timeout, progress.as_deref(), sending).await;
-        let sent =
-            sent.ok_or(Code::UpstreamTimeout.because("the backend did not answer in time"))?;
         let (response, connection) =
-            sent.map_err(|failure| self.blame(&failure, progress.as_deref()))?;
+            self.send(head, upload, protocol, forwarding.timeout, slot).await?;
 
         self.forget_rejected_service_token(response.status());
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            return self.open_tunnel(websocket, response, slot);
+            return self.open_tunnel(websocket, offers_bearer, response, slot);
+        }
+        if headers::has_foreign_coding(response.headers()) {
+            return Err(Code::UpstreamUnreachable.because("the backend used a transfer coding other than `chunked`; it should use `Content-Encoding`"));
         }
         // A backend that declined an upgrade may not be reading HTTP any more.
-        let reusable = if protocol == Protocol::WebSocket { None } else { connection };
+        let reusable = (protocol != Protocol::WebSocket).then_some(connection);
         Ok(self.pass_on(response, reusable, forwarding.timeout, slot))
+    }
+
+    /// Waits until the answer begins.
+    async fn send(
+        &self,
+        head: Parts,
+        upload: Upload,
+        protocol: Protocol,
+        timeout: Duration,
+        slot: &RequestSlot,
+    ) -> Result<(http::Response<Incoming>, PooledConnection), Refusal> {
+        let upstream = self.admission.upstream;
+        let progress = upload.progress();
+        let deadline = if self.is_grpc { grpc_deadline(&head.headers) } else { None };
+        let host = if upstream.preserve_host { self.client.authority.as_ref() } else { None };
+        let is_idempotent = self.admission.open.is_idempotent();
+        let request = BackendRequest { head, upload, protocol, is_idempotent, host };
+        let mut sending = pin!(self.pools.of(upstream).send(request));
+        let mut sent = within(timeout, progress.as_deref(), sending.as_mut()).await;
+        if let (None, Some(deadline)) = (&sent, deadline) {
+            // The caller has chosen this wait, so it must not keep a request's place.
+            slot.become_stream();
+            sent = Box::pin(tokio::time::timeout_at(deadline, sending)).await.ok();
+        }
+        let sent = sent.ok_or(
+            Code::UpstreamTimeout
+                .because("the backend did not answer within the route's `timeout`"),
+        )?;
+        sent.map_err(|failure| self.blame(&failure, progress.as_deref()))
     }
 
     fn protocol(&self, is_websocket: bool) -> Protocol {
         if is_websocket {
             Protocol::WebSocket
-        } else if self.admission.upstream.http2 || self.is_grpc {
+        } else if self.is_grpc {
+            Protocol::Grpc
+        } else if self.admission.upstream.http2 {
             Protocol::Http2
         } else {
             Protocol::Http1
@@ -96,6 +132,7 @@ impl Outbound<'_> {
     fn open_tunnel(
         &self,
         client: Option<OnUpgrade>,
+        offers_bearer: bool,
         mut response: http::Response<Incoming>,
         slot: &Arc<RequestSlot>,
     ) -> Result<Response, Refusal> {
@@ -106,6 +143,11 @@ impl Outbound<'_> {
         let (mut head, _) = response.into_parts();
         headers::clean_response(&mut head.headers);
         headers::ask_for_websocket(&mut head.headers);
+        // A browser closes the socket unless one of the subprotocols that it offered is chosen.
+        if offers_bearer {
+            let bearer = HeaderValue::from_static(token_from::BEARER_SUBPROTOCOL);
+            head.headers.entry(SEC_WEBSOCKET_PROTOCOL).or_insert(bearer);
+        }
         Ok(Response::from_parts(head, Body::empty()))
     }
 
@@ -152,13 +194,27 @@ fn is_event_stream(headers: &HeaderMap) -> bool {
     start.is_some_and(|start| start.eq_ignore_ascii_case(MEDIA_TYPE))
 }
 
+/// `grpc-timeout` is up to eight digits and a unit.
+fn grpc_deadline(headers: &HeaderMap) -> Option<Instant> {
+    let value = headers.get("grpc-timeout")?.to_str().ok()?;
+    let (digits, unit) = value.split_at_checked(value.len().checked_sub(1)?)?;
+    let unit = match unit {
+        "H" => Duration::from_secs(3600),
+        "M" => Duration::from_secs(60),
+        "S" => Duration::from_secs(1),
+        "m" => Duration::from_millis(1),
+        "u" => Duration::from_micros(1),
+        "n" => Duration::from_nanos(1),
+        _ => return None,
+    };
+    Instant::now().checked_add(unit.checked_mul(digits.parse().ok()?)?)
+}
+
 fn strip_prefix(head: &mut Parts, segments: usize) -> Result<(), Refusal> {
     if segments == 0 {
         return Ok(());
     }
-    let path = head.uri.path();
-    let (prefix, rest) =
-        path.split_at(path.match_indices('/').nth(segments).map_or(path.len(), |(at, _)| at));
+    let (prefix, rest) = split_after(head.uri.path(), segments);
     if let Ok(prefix) = HeaderValue::from_str(prefix) {
         head.headers.insert("x-forwarded-prefix", prefix);
     }

@@ -8,12 +8,13 @@ use std::time::{Duration, Instant};
 use axum::BoxError;
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 
+use super::replay::Replay;
 use crate::base::limits;
 use crate::config::Forwarding;
 use crate::refusal::{Code, Refusal};
-use crate::server::connections::{AbortableTask, RequestSlot};
+use crate::server::connections::{AbortableTask, RequestBody, RequestSlot};
 use crate::sync::locks::lock;
 
 /// A client's request body on its way to the backend.
@@ -21,11 +22,12 @@ pub enum Upload {
     /// All of it is here, so it can be sent again.
     Buffered(Bytes),
     Streamed(Box<StreamedBody>),
+    Recorded(Replay<Upload>),
 }
 
 /// A request body that is passed on as it arrives, within the size limit.
 pub struct StreamedBody {
-    body: Incoming,
+    body: RequestBody,
     bytes_left: u64,
     progress: Arc<UploadProgress>,
     task: AbortableTask,
@@ -37,7 +39,7 @@ pub struct StreamedBody {
 pub struct UploadProgress(Mutex<(Instant, Option<Refusal>)>);
 
 impl Upload {
-    pub fn new(body: Incoming) -> Self {
+    pub fn new(body: RequestBody) -> Self {
         if body.is_end_stream() {
             return Self::Buffered(Bytes::new());
         }
@@ -125,6 +127,7 @@ impl Body for Upload {
                 );
             }
             Self::Streamed(streamed) => streamed,
+            Self::Recorded(replay) => return Pin::new(replay).poll_frame(context),
         };
         if streamed.task.is_cut(context.waker()) {
             return Poll::Ready(Some(Err("the request was cut".into())));
@@ -142,6 +145,7 @@ impl Body for Upload {
         match self {
             Self::Buffered(bytes) => bytes.is_empty(),
             Self::Streamed(streamed) => streamed.body.is_end_stream(),
+            Self::Recorded(replay) => replay.is_end_stream(),
         }
     }
 
@@ -149,12 +153,13 @@ impl Body for Upload {
         match self {
             Self::Buffered(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Streamed(streamed) => streamed.body.size_hint(),
+            Self::Recorded(replay) => replay.size_hint(),
         }
     }
 }
 
 fn too_large() -> Refusal {
-    Code::BodyTooLarge.because("the request's body is larger than the route takes")
+    Code::BodyTooLarge.because("the request's body is larger than the route's `max_body`")
 }
 
 fn broke_off() -> Refusal {

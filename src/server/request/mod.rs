@@ -1,5 +1,6 @@
 //! Handling one request on `listen`: to the gateway's own endpoints, or through the gate to a backend.
 
+pub mod changes;
 mod context;
 mod outcome;
 mod proxied;

@@ -1,15 +1,16 @@
 //! The end of every request: its refusal in the form that the caller reads, its log line, its count.
 
 use axum::response::{IntoResponse, Response};
-use http::header::{ALLOW, CACHE_CONTROL, LOCATION, WWW_AUTHENTICATE};
+use http::header::{ALLOW, CACHE_CONTROL, LOCATION};
 use http::{HeaderValue, Method, StatusCode, Version};
 
 use super::context::ConnectionContext;
-use crate::base::limits;
-use crate::gate::{self, Admission, Denial, Gate};
+
+use crate::gate::{self, Admission, Denial, Gate, token_from};
 use crate::refusal::Code;
 use crate::refusal::problem::{RefusalReport, problem};
 use crate::server::answer::browser::{is_navigation, login_url};
+use crate::server::answer::challenge::RouteChallenge;
 use crate::server::answer::{cors, grpc};
 use crate::server::telemetry::RequestLog;
 
@@ -19,8 +20,7 @@ pub struct Outcome<'g> {
     pub log: RequestLog<'g>,
     /// Where a refused page navigation is sent instead.
     login_url: Option<HeaderValue>,
-    /// The RFC 9728 document that a challenge names.
-    metadata_url: Option<String>,
+    challenge: Option<RouteChallenge>,
     cors_origin: Option<HeaderValue>,
     pub is_grpc: bool,
 }
@@ -40,7 +40,7 @@ impl<'g> Outcome<'g> {
                 connection.peer.ip,
             ),
             login_url: None,
-            metadata_url: None,
+            challenge: None,
             cors_origin: cors.and_then(|cors| cors::allowed_origin(cors, request.headers())),
             is_grpc: request.version() == Version::HTTP_2 && grpc::is_grpc(request.headers()),
         }
@@ -51,14 +51,13 @@ impl<'g> Outcome<'g> {
         &mut self,
         decision: Result<Admission<'g>, Denial<'g>>,
         request: gate::Request<'_>,
-        query: Option<&str>,
     ) -> Result<Admission<'g>, Denial<'g>> {
         match &decision {
             Ok(admission) => {
                 self.log.route = Some(admission.permit.route());
                 self.log.caller = admission.caller.clone();
             }
-            Err(denial) => self.note_how_to_authenticate(denial, request, query),
+            Err(denial) => self.note_how_to_authenticate(denial, request),
         }
         decision
     }
@@ -83,12 +82,8 @@ impl<'g> Outcome<'g> {
                 HeaderValue::try_from(allowed.join(", ")).ok().map(|allowed| (ALLOW, allowed)),
             );
         }
-        if let (Some(challenge), Some(url)) =
-            (headers.get_mut(WWW_AUTHENTICATE), &self.metadata_url)
-        {
-            let named =
-                [challenge.as_bytes(), b", resource_metadata=\"", url.as_bytes(), b"\""].concat();
-            *challenge = HeaderValue::from_bytes(&named).unwrap_or_else(|_| challenge.clone());
+        if let Some(challenge) = &self.challenge {
+            challenge.add_to(headers);
         }
         response
     }
@@ -110,17 +105,9 @@ impl<'g> Outcome<'g> {
     }
 
     /// A program finds the issuers in the metadata; a person at a browser is sent to log in.
-    fn note_how_to_authenticate(
-        &mut self,
-        denial: &Denial<'g>,
-        request: gate::Request<'_>,
-        query: Option<&str>,
-    ) {
+    fn note_how_to_authenticate(&mut self, denial: &Denial<'g>, request: gate::Request<'_>) {
         let Some(route) = denial.route else { return };
-        let site = self.gate.site(request.host);
-        let names_resource = request.path != "/" && request.path.len() <= limits::RETURN_TO_BYTES;
-        let path = if names_resource { request.path } else { "" };
-        self.metadata_url = Some(format!("{site}.well-known/oauth-protected-resource{path}"));
+        self.challenge = Some(RouteChallenge::new(self.gate, route, request, &denial.refusal));
 
         let can_log_in = self.gate.logins.open_to(&route.tenants).next().is_some();
         if !(denial.refusal.blames_credential()
@@ -130,12 +117,22 @@ impl<'g> Outcome<'g> {
         {
             return;
         }
+        // The way back travels through the provider, which must not get a token.
+        let takes_query = self.gate.config.forwarding(route).tokens.from.query;
+        let query = match request.query {
+            Some(query) if takes_query => token_from::query_without_token(query),
+            query => query.map(Into::into),
+        };
         let whole = query
             .map_or_else(|| request.path.to_owned(), |query| format!("{}?{query}", request.path));
         let mut targets = [whole.as_str(), request.path].into_iter();
         let return_to =
             targets.find(|target| self.gate.checked_return_to(target, request.host).is_ok());
-        self.login_url =
-            HeaderValue::try_from(login_url(&site, None, return_to.unwrap_or("/"))).ok();
+        self.login_url = HeaderValue::try_from(login_url(
+            &self.gate.site(request.host),
+            None,
+            return_to.unwrap_or("/"),
+        ))
+        .ok();
     }
 }

@@ -7,6 +7,7 @@ use axum::response::Response;
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
 
+use super::changes;
 use super::outcome::Outcome;
 use crate::base::clock::{self, UnixTime};
 use crate::gate::{self, Admission, CachedLogin, Denial};
@@ -55,7 +56,7 @@ impl<'g> ProxiedRequest<'g, '_> {
         let admission = self.admit(&head, now, outcome).await?;
 
         let login = if which == Try::First { admission.login_whose_token_is_sent() } else { None };
-        let may_be_sent_again = login.is_some() || head.method.is_idempotent();
+        let may_be_sent_again = login.is_some() || admission.open.is_idempotent();
         let forwarding = config.forwarding(admission.permit.route());
         let upload = upload.prepare(forwarding, may_be_sent_again, slot).await?;
 
@@ -111,14 +112,21 @@ impl<'g> ProxiedRequest<'g, '_> {
             method: &head.method,
             host: self.host,
             path: head.uri.path(),
+            query: head.uri.query(),
             ip: self.client.ip,
             proxies: &self.client.proxies,
             headers: &head.headers,
         };
         let admitted = self.settings.gate.admit(request, now, &mut Trace::off()).await;
-        let admission = outcome.note_decision(admitted, request, head.uri.query())?;
+        let admission = outcome.note_decision(admitted, request)?;
         // Nothing is awaited between the gate's look at the revocations and this.
         self.slot.set_admitted(admission.open.clone());
+        changes::warn_once(
+            &self.settings.gate.config,
+            &admission,
+            outcome.log.target.path(),
+            request,
+        );
         Ok(admission)
     }
 }

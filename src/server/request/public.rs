@@ -11,7 +11,9 @@ use super::outcome::Outcome;
 use super::proxied::{ProxiedRequest, Try};
 use crate::base::clock;
 use crate::gate::Denial;
+use crate::policy;
 use crate::server::answer::cors;
+use crate::server::connections::RequestBody;
 use crate::server::endpoints::{self, RequestInfo};
 use crate::server::inbound::{self, ClientInfo};
 use crate::server::proxy::Upload;
@@ -34,13 +36,14 @@ async fn answer<'g>(
     outcome: &mut Outcome<'g>,
 ) -> Result<Response, Denial<'g>> {
     let (server, worker, now) = (&settings.gate.config.server, &connection.worker, clock::now());
+    let (mut head, body) = request.into_parts();
+    let body = RequestBody::new(&head, body);
     let slot = Arc::new(connection.slot.start_request(settings.capacity, now)?);
 
-    let (mut head, body) = request.into_parts();
     inbound::check_shape(&head)?;
     let client = ClientInfo::of(&head, &connection.peer, server)?;
     outcome.log.client = client.ip;
-    inbound::normalise_target(&mut head)?;
+
     let host = client.host()?;
 
     if let Some(cors) = &server.cors
@@ -48,7 +51,15 @@ async fn answer<'g>(
     {
         return Ok(answer?);
     }
-    if endpoints::owns(head.uri.path()) {
+    let path =
+        settings.gate.config.route_table.path_to_forward(&head.method, &host, head.uri.path())?;
+    let is_own = endpoints::owns(&path);
+    // Only a route can ask for a path as it was sent.
+    let path = if is_own { policy::normalise(head.uri.path())? } else { path };
+    if let Some(target) = inbound::with_path(&head.uri, &path)? {
+        head.uri = target;
+    }
+    if is_own {
         head.extensions.insert(RequestInfo { host: host.into(), ip: client.ip, slot });
         return Ok(endpoints::call(&worker.public_endpoints, Request::from_parts(head, body)).await);
     }

@@ -5,5 +5,5 @@ mod request_log;
 mod scrape;
 
 pub use metrics::{ReloadCounts, WorkerMetrics};
-pub use request_log::RequestLog;
+pub use request_log::{RequestLog, log_first_half_close, log_unreadable};
 pub use scrape::{Scrape, WorkerStats};

@@ -1,8 +1,9 @@
 //! One request's log line and its count.
 
+use crate::refusal::Code;
 use std::net::IpAddr;
-use std::sync::Arc;
-use std::time::Instant;
+use std::sync::{Arc, Once};
+use std::time::{Duration, Instant};
 
 use http::{Method, StatusCode, Uri};
 
@@ -69,4 +70,34 @@ impl RequestLog<'_> {
             if refused.is_some() { "refused" } else { "allowed" },
         );
     }
+}
+
+/// For a request that is not HTTP as hyper reads it. Its error quotes nothing of the request.
+pub fn log_unreadable(
+    wanted: LogDecisions,
+    metrics: &WorkerMetrics,
+    client: IpAddr,
+    error: &hyper::Error,
+) {
+    let code = Code::RequestInvalid.name();
+    metrics.count("", "", code, Duration::ZERO);
+    if wanted == LogDecisions::None {
+        return;
+    }
+    let detail = if error.is_parse_too_large() {
+        format!("the request cannot be read: {error}")
+    } else {
+        format!(
+            "the request cannot be read: {error}; a space, `\"`, `<` or `>` in a query must be percent-encoded"
+        )
+    };
+    tracing::info!(client = client.to_string(), code, detail, "refused");
+}
+
+/// Most such clients have simply gone, so once is enough.
+pub fn log_first_half_close() {
+    static FIRST: Once = Once::new();
+    FIRST.call_once(|| {
+        tracing::info!("a client closed its sending side early, and its request was dropped; if your clients do that and still read, set `half_close = true`");
+    });
 }

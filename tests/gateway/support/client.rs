@@ -126,7 +126,8 @@ impl Reply {
         assert_eq!((self.status, self.code().as_str()), (status, code), "{}", self.text);
         assert_eq!(self.header("content-type"), "application/problem+json");
         assert_eq!(self.json()["status"], status);
-        assert!(status != 401 || self.header("www-authenticate").starts_with("Bearer "));
+        let mut challenges = self.headers.get_all("www-authenticate").iter();
+        assert!(status != 401 || challenges.any(|value| value.as_bytes().starts_with(b"Bearer ")));
         self
     }
 }

@@ -94,7 +94,21 @@ impl RedisConnection {
             let ask = async {
                 let mut command = redis::cmd("SENTINEL");
                 command.arg("get-master-addr-by-name").arg(url.host_str());
-                command.query_async::<Option<(String, u16)>>(&mut self.dial(sentinel).await?).await
+                let ask_at = async |url: &Url| {
+                    command.query_async::<Option<(String, u16)>>(&mut self.dial(url).await?).await
+                };
+                match ask_at(sentinel).await {
+                    // A sentinel without a password refuses one, so the store's is sent only when it is wanted.
+                    Err(error)
+                        if error.code() == Some("NOAUTH") && sentinel.password().is_none() =>
+                    {
+                        let mut with_password = sentinel.clone();
+                        let _ = with_password.set_username(url.username());
+                        let _ = with_password.set_password(url.password());
+                        ask_at(&with_password).await
+                    }
+                    answer => answer,
+                }
             };
             failure = Some(match tokio::time::timeout(SENTINEL_CALL_TIME, ask).await {
                 Ok(Ok(Some((host, port)))) => {
