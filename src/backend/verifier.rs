@@ -14,6 +14,7 @@ use url::Url;
 use super::Identity;
 use super::key_source::GatewayKeys;
 use crate::base::clock;
+use crate::base::encoding::from_base64url;
 use crate::base::issuer::gateway_issuer;
 use crate::refusal::{Code, Refusal};
 
@@ -119,7 +120,8 @@ fn read_unverified(token: &str) -> Result<(Header, Map<String, Value>), Refusal>
         }
         _ => malformed(),
     })?;
-    if header.crit.is_some() {
+    let signature = token.rsplit('.').next().and_then(from_base64url);
+    if header.crit.is_some() || signature.is_none() {
         return Err(malformed());
     }
     Ok((header, claims))

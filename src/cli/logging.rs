@@ -12,10 +12,12 @@ const QUEUED_LINES: usize = 8192;
 
 /// `CLAIMGATE_LOG` overrides the level. Libraries stay silent: their debug lines may hold tokens.
 pub fn start(default_level: LevelFilter) -> [WorkerGuard; 2] {
-    let level = std::env::var("CLAIMGATE_LOG").ok().and_then(|level| level.parse().ok());
-    let filter = Targets::new()
-        .with_target("claimgate", level.unwrap_or(default_level))
-        .with_target("audit", LevelFilter::INFO);
+    let asked = std::env::var("CLAIMGATE_LOG").unwrap_or_default();
+    // tracing would take an empty value for `error`.
+    let level =
+        if asked.is_empty() { default_level } else { asked.parse().unwrap_or(default_level) };
+    let filter =
+        Targets::new().with_target("claimgate", level).with_target("audit", LevelFilter::INFO);
     // When the reader falls behind, ordinary lines are dropped and audit lines wait.
     let queue = |lossy| {
         NonBlockingBuilder::default()
@@ -26,7 +28,8 @@ pub fn start(default_level: LevelFilter) -> [WorkerGuard; 2] {
     let ((ordinary, ordinary_guard), (audit, audit_guard)) = (queue(true), queue(false));
     let writer = audit.with_filter(|line| line.target() == "audit").or_else(ordinary);
 
-    let logs = tracing_subscriber::fmt().with_max_level(LevelFilter::TRACE).with_writer(writer);
+    let logs =
+        tracing_subscriber::fmt().with_max_level(level.max(LevelFilter::INFO)).with_writer(writer);
     if std::io::stderr().is_terminal() {
         logs.with_target(false).finish().with(filter).init();
     } else {

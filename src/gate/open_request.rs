@@ -38,8 +38,8 @@ struct Decided {
     caller: Option<Arc<Caller>>,
     login: Option<Arc<CachedLogin>>,
     streams_end_at_expiry: bool,
-    /// Nobody can vouch for the credential any more, and the request may outlast it.
-    has_outlived_credential: bool,
+    /// Nobody can vouch for the credential any more, and in this phase the request may outlast it.
+    outlives_credential_as: Option<Phase>,
 }
 
 /// What kind of answer a request has come to.
@@ -100,10 +100,10 @@ impl OpenRequest {
         if decided.generation != gate.generation {
             return true;
         }
-        let Some(caller) = decided.caller.as_ref().filter(|_| !decided.has_outlived_credential)
-        else {
-            return false;
-        };
+        if let Some(allowed) = decided.outlives_credential_as {
+            return allowed != phase;
+        }
+        let Some(caller) = &decided.caller else { return false };
         let has_expired = now >= caller.identity.lifetime().refused_from;
         let has_changed = |login: &Arc<CachedLogin>| {
             now >= login.next_event_at() || !Arc::ptr_eq(&login.last_caller(), caller)
@@ -126,7 +126,7 @@ impl OpenRequest {
                 Ok(caller) => decided.caller = Some(caller),
                 Err(refusal) if may_outlive && self.has_only_run_out(before, &refusal, phase) => {
                     // A login whose provider is away is refreshed when that is back.
-                    decided.has_outlived_credential = !refusal.is_failure();
+                    decided.outlives_credential_as = (!refusal.is_failure()).then_some(phase);
                     let tenant = &before.identity.profile().tenant;
                     if !gate
                         .directory
@@ -229,7 +229,7 @@ impl Decided {
             caller,
             login,
             streams_end_at_expiry: gate.config.forwarding(route).end_streams_at_expiry,
-            has_outlived_credential: false,
+            outlives_credential_as: None,
         }
     }
 }

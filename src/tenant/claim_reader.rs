@@ -171,7 +171,8 @@ impl NameList {
             return self.add_items(&value, forms);
         }
         if resembles_json(text) {
-            return self.add_items(&text.into(), forms);
+            self.gap = Gap::Any;
+            return self.names.push(text.into());
         }
         // Nothing is split on unasked, since LDAP's names hold commas.
         let Some(separator) = forms.separator else {
@@ -187,6 +188,11 @@ impl NameList {
     fn add_items(&mut self, value: &Value, forms: ListForms<'_>) {
         for item in items(value) {
             let is_readable = match item {
+                Value::String(text) if is_name_in_brackets(text) => {
+                    self.names.push(text.into());
+                    self.unsplit.extend(Unsplit::new(text, false));
+                    true
+                }
                 Value::String(text) => {
                     self.names.push(text.into());
                     !resembles_json(text)
@@ -231,6 +237,11 @@ pub fn single_value(path: &ClaimPath, claims: &Claims) -> Result<Option<String>,
 pub fn has_group_overage(claims: &Claims) -> bool {
     claims.get("_claim_names").is_some_and(|names| names.get("groups").is_some())
         || claims.list("hasgroups").any(|value| value.eq_ignore_ascii_case("true"))
+}
+
+/// Such as `[EXT] Sales [EU]`, which among other names is one more.
+fn is_name_in_brackets(text: &str) -> bool {
+    text.starts_with('[') && !text.contains(['"', '\'', '{', '\\']) && json_in(text).is_none()
 }
 
 fn how_to_reach_into(path: &ClaimPath) -> String {

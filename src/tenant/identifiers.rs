@@ -37,10 +37,14 @@ impl Identifiers {
             Some(id) => ["id:", id].concat(),
             None => format!("sha256:{}", base64url(token.digest())),
         };
-        let token_ids = [
+        let mut token_ids = vec![
             token_id(first_readable(&mapping.token_id, claims).as_deref()),
             token_id(claims.identifier(preset.token_id).as_deref()),
         ];
+        // Format 1 read fewer kinds of path, and revoked a token whose id it could not find by its digest.
+        if mapping.token_id.iter().any(|path| path.as_str().contains(['.', '/'])) {
+            token_ids.push(token_id(None));
+        }
         let login_id = settings.login_id_in(claims);
         let mut other_login_ids = all_in(&mapping.login_id, &[preset.login_id, &["sid"]], claims);
         other_login_ids.retain(|id| Some(id.as_str()) != login_id.as_deref());

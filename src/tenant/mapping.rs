@@ -2,14 +2,16 @@
 
 use std::collections::BTreeMap;
 
+use serde_json::Value;
+
 use super::attribute::Attribute;
 use super::claim_reader::{ClaimReader, ListForms, NameList, Unreadable, has_group_overage};
-use super::names::{Gap, Names};
+use super::names::{Gap, Names, Unsplit};
 use super::preset::{Preset, Quirk};
 use super::unknowns::{UnknownNames, Unknowns};
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::token::{ClaimPath, Claims};
+use crate::token::{ClaimPath, Claims, items};
 
 /// Put before the client id of a service that has no subject. No user's subject may start with it.
 const SERVICE_PREFIX: &str = "client:";
@@ -147,6 +149,11 @@ impl ClaimMapping {
         let mut attributes = Vec::new();
         for (name, path) in &self.attributes {
             let (value, gap) = reader.attribute(name, path);
+            if let Some([Value::String(only)]) = value.as_ref().map(items)
+                && let Some(unsplit) = Unsplit::new(only, false)
+            {
+                unknowns.unsplit_attributes.push((name.clone(), unsplit));
+            }
             attributes.extend(value.map(|value| Attribute::new(name, &value)));
             if gap != Gap::None {
                 unknowns.attributes.push((name.clone(), gap));

@@ -122,6 +122,14 @@ impl Profile {
         match fact {
             Fact::InGroup(group) => self.might_join_group(group, kind),
             Fact::HasRole(role) => self.might_gain_role(role, kind),
+            Fact::Attribute(name, Some(wanted))
+                if kind == UnknownKind::AlsoUnsplit
+                    && unknowns.unsplit_attributes.iter().any(|(its, text)| {
+                        its == name && text.text() != wanted && text.may_list(wanted)
+                    }) =>
+            {
+                true
+            }
             Fact::Attribute(name, wanted) => {
                 let gap = unknowns.attributes.iter().find(|(unknown, _)| unknown == name);
                 let Some((_, gap)) = gap else { return false };

@@ -9,6 +9,7 @@ pub(super) struct Unknowns {
     /// Of the roles as the token spells them, before the tenant's `roles` table.
     pub roles: UnknownNames,
     pub attributes: Vec<(String, Gap)>,
+    pub unsplit_attributes: Vec<(String, Unsplit)>,
     pub scopes: UnknownNames,
     pub client: bool,
     pub email: bool,
@@ -33,7 +34,9 @@ pub enum UnknownKind {
 
 impl Unknowns {
     pub fn if_any(self) -> Option<Box<Self>> {
-        let any = self.has_gaps() || self.lists().iter().any(|list| !list.unsplit.is_empty());
+        let any = self.has_gaps()
+            || !self.unsplit_attributes.is_empty()
+            || self.lists().iter().any(|list| !list.unsplit.is_empty());
         any.then(|| Box::new(self))
     }
 

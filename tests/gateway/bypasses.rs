@@ -246,3 +246,19 @@ async fn thousands_of_routes_that_ask_the_same_are_all_checked() {
         "{found:?}"
     );
 }
+
+#[tokio::test]
+async fn a_stripped_prefix_beside_a_policy_on_the_path_gets_a_warning() {
+    let stage = Stage::new().await;
+    let settings =
+        routes(&[("/{*rest}", ""), ("/v1/{*rest}", "strip_prefix = '/v1'")], "upstream = 'orders'");
+    for (condition, is_warned) in
+        [("context.path like \"/admin/*\"", true), ("principal.subject == \"a\"", false)]
+    {
+        let policies = format!(
+            "permit (principal, action, resource); forbid (principal, action, resource) when {{ {condition} }};"
+        );
+        stage.site.write("policies/a.cedar", policies);
+        assert_eq!(warnings(&stage, &settings).await.concat().contains("`GET /v1/"), is_warned);
+    }
+}

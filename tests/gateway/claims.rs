@@ -52,6 +52,8 @@ async fn groups_and_roles_that_cannot_be_read_are_unknown_not_empty() {
             (json!("{contractors}"), "groups_unresolved"),
             (json!([1000.0]), "groups_unresolved"),
             (json!(["former contractors"]), ""),
+            (json!(["staff", "[Legacy]", "[EXT] Sales [EU]"]), ""),
+            (json!(["staff", "[sales, contractors]"]), "groups_unresolved"),
             (json!("subcontractors,staff"), ""),
             (json!(["staff; contractors"]), "groups_unresolved"),
             (json!(r#"["staff", "contractors"]"#), "forbidden"),
@@ -346,4 +348,20 @@ async fn the_claims_of_a_logins_access_token_that_does_not_verify_are_unknown() 
             json!({ "access_token": Signer::new("ES256", "unpublished").sign(&claims) });
         assert_eq!(world.logged_in().await.fetch(&world.url("/")).await.code(), code);
     }
+}
+
+#[tokio::test]
+async fn a_forbid_on_an_attribute_holds_over_a_joined_string() {
+    let forbid = r#"forbid (principal, action, resource) when { principal has attributes.dept && principal.attributes.dept.contains("contractors") };"#;
+    let world = with_policies(
+        "attributes = { dept = 'dept', other = 'other' }",
+        &format!("{PERMIT_ALL}{forbid}"),
+    )
+    .await;
+    let cases = [
+        (json!({ "dept": "staff,contractors" }), "groups_unresolved"),
+        (json!({ "dept": "staff,sales" }), ""),
+        (json!({ "dept": "staff", "other": { "a": 1 } }), ""),
+    ];
+    assert_codes(&world, "/", &cases).await;
 }

@@ -238,3 +238,12 @@ async fn completions_name_the_commands() {
         );
     }
 }
+
+#[tokio::test]
+async fn an_empty_log_level_is_the_default() {
+    let stage = Stage::new().await;
+    stage.site.set_variable("CLAIMGATE_LOG", "");
+    let world = stage.start("").await;
+    world.refuses("bad", "token_malformed").await;
+    world.gateway.logged(&["refused"]).await;
+}

@@ -219,3 +219,26 @@ async fn a_stream_ends_when_the_proxy_that_vouched_for_its_address_is_no_longer_
     world.reconfigure(&settings).await;
     assert!(socket.is_closed_by_the_gateway().await);
 }
+
+#[tokio::test]
+async fn an_upload_that_outlives_its_opaque_token_cannot_go_on_as_a_stream() {
+    let introspection = "introspection = { url = '$issuer/introspect', client_id = 'a', client_secret = 'b', cache = '1s' }";
+    let world = World::start(&format!("{TENANT}clock_skew = 0\n{introspection}")).await;
+    let expires_at = now() + 4;
+    let claims = world.provider.claims(json!({ "exp": expires_at }));
+    world.provider.server.on("/introspect", move |_| {
+        axum::Json(merged(claims.clone(), json!({ "active": now() < expires_at })))
+    });
+    world.backend.on("*", |_| {
+        let events = futures_util::stream::pending::<Result<String, String>>();
+        ([("content-type", "text/event-stream")], axum::body::Body::from_stream(events))
+    });
+    let mut client = connect(&world.gateway.url).await;
+    let start =
+        b"POST / HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer opaque\r\nContent-Length: 2\r\n\r\na";
+    tokio::io::AsyncWriteExt::write_all(&mut client, start).await.unwrap();
+    eventually("the expiry", async || now() > expires_at + 2).await;
+    tokio::io::AsyncWriteExt::write_all(&mut client, b"b").await.unwrap();
+    read_to_close(&mut client).await;
+    assert_eq!(world.backend.last().body, "ab");
+}

@@ -180,7 +180,7 @@ async fn a_wildcard_host_takes_one_label_between_a_named_host_and_none() {
     assert!(page.header("location").starts_with("http://north.example.com:"), "{page:?}");
     assert_contains(
         &world.site.run(&["check", "--offline"]).await.out,
-        &["Host: other", ".example.com`"],
+        &["`routes.customers` leaves its path on other hosts to `rest`"],
     );
 }
 

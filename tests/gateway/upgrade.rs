@@ -76,3 +76,15 @@ async fn old_and_new_replicas_work_side_by_side_on_redis() {
 async fn old_and_new_processes_work_side_by_side_on_sqlite() {
     work_side_by_side("public_url = \"http://gateway.test\"\n").await;
 }
+
+#[tokio::test]
+#[ignore = "needs the last release, which tests/upgrade builds"]
+async fn a_token_stays_revoked_whose_id_the_release_could_not_read() {
+    let stage = Stage::new().await;
+    stage.configure(&format!("{TENANT}claims.token_id = \"ext.id\""));
+    let token = stage.provider.token(json!({ "ext": { "id": "7" }, "sid": null }));
+    let mut old = release(&stage.site).await;
+    old.call("POST", "/_auth/logout", &token).await.ok();
+    old.kill().await;
+    stage.site.serve().await.get("/", &token).await.refused("token_revoked");
+}

@@ -9,7 +9,10 @@ from django.urls import path
 from django.views.decorators.csrf import csrf_exempt
 
 APPS = ["admin", "auth", "contenttypes", "messages", "sessions"]
-PROCESSORS = ["django.contrib.auth.context_processors.auth", "django.contrib.messages.context_processors.messages"]
+PROCESSORS = [
+    "django.contrib.auth.context_processors.auth",
+    "django.contrib.messages.context_processors.messages",
+]
 settings.configure(
     SECRET_KEY="made for tests",
     ALLOWED_HOSTS=["127.0.0.1"],

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use http::Method;
 
 use super::Destination;
-use super::laxity::Laxity;
+use super::laxity::{Laxity, may_differ_by_prefix};
 use crate::policy::{Allow, Route, host};
 
 /// The routes with one path at the backend, by what they ask.
@@ -34,7 +34,13 @@ impl<'a> RouteClasses<'a> {
             .0
             .entry(format!(
                 "{allow} {:?}",
-                (&route.methods, tenants, destination.sees_host, has_wildcard(route))
+                (
+                    &route.methods,
+                    tenants,
+                    destination.sees_host,
+                    has_wildcard(route),
+                    destination.stripped_segments > 0
+                )
             ))
             .or_default();
         class.all.push(destination);
@@ -70,7 +76,8 @@ impl<'a> RouteClass<'a> {
             (None, Some(_)) => guard.route.tenants.names().is_some() || is_laxer(false),
             (_, None) => is_laxer(true),
         };
-        if are_all_candidates {
+        let strips = guard.stripped_segments > 0 || first.stripped_segments > 0;
+        if are_all_candidates || strips && may_differ_by_prefix(first.route, guard.route) {
             return &self.all;
         }
         guard

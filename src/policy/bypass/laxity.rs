@@ -50,6 +50,12 @@ impl Laxity {
     }
 }
 
+/// Whether the guard's policies may refuse a path that they permit under the other route's prefix.
+pub fn may_differ_by_prefix(lax: &Route, guard: &Route) -> bool {
+    shares_policies(lax, guard)
+        && matches!(&guard.allow, Allow::Policy(slice) if slice.reads_path())
+}
+
 fn shares_policies(one: &Route, other: &Route) -> bool {
     [one, other]
         .iter()

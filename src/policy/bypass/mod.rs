@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use http::Method;
 
 use self::class::RouteClasses;
-use self::laxity::Laxity;
+use self::laxity::{Laxity, may_differ_by_prefix};
 use self::paths::{BackendPath, PathIndex};
 use super::{Allow, Route, RouteTable, host};
 use crate::base::limits;
@@ -169,7 +169,10 @@ impl<'a> Search<'a> {
         methods.sort_by_key(|method| !guard.route.takes(method) && method.is_safe());
         for method in methods {
             let laxity = Laxity::of(lax.route, guard.route, method, !names_another_host);
-            if laxity == Laxity::None {
+            let hides_path = guard.route.takes(method)
+                && !BackendPath::have_same_prefix(guard, lax)
+                && may_differ_by_prefix(lax.route, guard.route);
+            if laxity == Laxity::None && !hides_path {
                 continue;
             }
             let way = match guard.route.takes(method) {

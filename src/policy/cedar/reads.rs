@@ -134,8 +134,12 @@ impl Dependencies {
             Expr::HasAttr { expr, attrs } if member_chain(expr).is_some() => {
                 let mut chain = member_chain(expr).unwrap_or_default();
                 // Each step must be there for the next to be asked about.
-                for name in attrs {
+                for (step, name) in attrs.iter().enumerate() {
                     chain.push(name);
+                    // On the way to one attribute, nothing is asked about the others.
+                    if chain == ["principal", "attributes"] && step + 1 < attrs.len() {
+                        continue;
+                    }
                     self.note(&chain, None, Polarity::Either, schema_names);
                 }
             }

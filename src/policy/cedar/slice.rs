@@ -86,6 +86,12 @@ impl PolicySlice {
         self.own.policies.is_empty() && !self.common.for_all_routes.names_routes
     }
 
+    /// Whether its policies read the path or a parameter, which a stripped prefix changes.
+    pub fn reads_path(&self) -> bool {
+        let mut reads = self.groups().flat_map(|group| &group.reads.context);
+        reads.any(|read| !matches!(read, Read::Host | Read::Ip))
+    }
+
     pub(in crate::policy) fn decide(
         &self,
         input: PolicyInput<'_>,

@@ -98,7 +98,7 @@ pub async fn log_out(shared: State, head: Parts) -> Answer {
     for found in gate.tokens_presented(request, &tenants, clock::now()).await {
         match found {
             Ok(caller) => callers.push(caller),
-            Err(refusal) if refusal.blames_credential() => {}
+            Err(refusal) if refusal.blames_credential() && !refusal.may_pass() => {}
             Err(refusal) => return Err(refusal.into()),
         }
     }

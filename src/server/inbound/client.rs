@@ -86,7 +86,7 @@ fn last_item(headers: &HeaderMap, name: HeaderName) -> Option<&[u8]> {
     list_items(headers, name).next_back()
 }
 
-/// A target in absolute form overrides `ServerPool` (RFC 9112, section 3.2.2).
+/// A target in absolute form overrides `Host` (RFC 9112, section 3.2.2).
 fn authority(request: &Parts) -> Result<Option<HeaderValue>, Refusal> {
     let mut hosts = request.headers.get_all(HOST).iter();
     match (request.uri.authority(), hosts.next(), hosts.next()) {

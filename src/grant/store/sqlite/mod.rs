@@ -260,7 +260,8 @@ impl Store for Sqlite {
             let outcome = read_on();
             // At the start nothing is held, and a file that cannot be read must stop it.
             let is_first = memory.current_until() == 0;
-            if matches!(outcome, Ok(true)) || inner.access != Access::Create || is_first {
+            let is_whole = matches!(outcome, Ok(true));
+            if is_whole && !memory.are_catching_up() || inner.access != Access::Create || is_first {
                 return outcome.map(drop);
             }
             memory.set_catching_up(true);
