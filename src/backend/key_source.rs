@@ -14,7 +14,7 @@ use url::Url;
 use crate::base::provider_client::{ProviderClient, ProviderError};
 
 /// Made-up key ids cannot cause more fetches than this allows.
-const PAUSE: Duration = Duration::from_millis(100);
+pub const PAUSE: Duration = Duration::from_millis(100);
 /// How long keys outlast the gateway's being out of reach.
 const GREATEST_AGE: Duration = Duration::from_secs(3600);
 

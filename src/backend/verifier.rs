@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 use url::Url;
 
 use super::Identity;
-use super::key_source::GatewayKeys;
+use super::key_source::{GatewayKeys, PAUSE};
 use crate::base::clock;
 use crate::base::encoding::from_base64url;
 use crate::base::issuer::gateway_issuer;
@@ -75,12 +75,24 @@ impl Verifier {
         self.identity_in(token).await.map_err(Error)
     }
 
+    async fn has_key(&self, id: &str) -> bool {
+        if self.keys.get(id).await.is_ok() {
+            return true;
+        }
+        if self.keys_failing.load(Ordering::Acquire) {
+            return false;
+        }
+        // Another token's unknown key may have used up the fetch, just before this key was published.
+        tokio::time::sleep(PAUSE).await;
+        self.keys.get(id).await.is_ok()
+    }
+
     async fn identity_in(&self, token: &str) -> Result<Identity, Refusal> {
         // These come before the signature so that a stranger's token causes no fetch.
         let (header, claims) = read_unverified(token)?;
         let has = |name: &str, value: &str| claims.get(name).is_some_and(|found| found == value);
         if !has("iss", &self.issuer) {
-            return Err(Code::IssuerUnknown.because("the token is not from the gateway"));
+            return Err(Code::IssuerUnknown.because("the token is not from the gateway; a verifier needs its `public_url` to the letter"));
         }
         if !has("aud", &self.audience) {
             return Err(Code::AudienceMismatch.because("the token is for another service"));
@@ -95,7 +107,7 @@ impl Verifier {
         {
             return Err(Code::TokenExpired.because("the token has expired"));
         }
-        if self.keys.get(&header.kid.unwrap_or_default()).await.is_err() {
+        if !self.has_key(&header.kid.unwrap_or_default()).await {
             return Err(match self.keys_failing.load(Ordering::Acquire) {
                 true => Code::KeysUnavailable.because("the gateway's keys cannot be fetched"),
                 false => {

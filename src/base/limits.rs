@@ -98,7 +98,7 @@ pub const INTROSPECTIONS_IN_FLIGHT: usize = 64;
 /// Per worker, for streams that are decided again.
 pub const INTROSPECTIONS_FOR_STREAMS: usize = 8;
 /// How long a stream stays open while keys, a provider or the store cannot be asked about it.
-pub const STREAM_DOUBT_SECONDS: i64 = 3;
+pub const RECHECK_GRACE_SECONDS: i64 = 3;
 /// At 999 a page, four times the 7,000 groups that Entra lets a user join directly.
 pub const GRAPH_PAGES: usize = 30;
 /// How long a request waits for one user's groups, all pages and retries together.

@@ -169,7 +169,7 @@ async fn revoke_token(
     };
     let owners = Owners { tenants: &tenants, is_named: tenant.is_some() };
     let token = match gate.revocable(token, owners, clock::now(), &minter).await {
-        Ok(Revocable::NoGood(refusal)) | Err(refusal) => return Err(refused(refusal)),
+        Ok(Revocable::Invalid(refusal)) | Err(refusal) => return Err(refused(refusal)),
         // Whoever mistyped or cut short an opaque token would otherwise think that it is revoked.
         Ok(Revocable::Inactive(digest)) => {
             gate.revoke(&Revocable::Inactive(digest), audit).await.map_err(refused)?;

@@ -32,6 +32,8 @@ use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use http::Method;
+
 use self::login::TokenPlaces;
 use self::reader::{Document, Node};
 use crate::files::diagnostic::Diagnostic;
@@ -140,6 +142,7 @@ impl Config {
             &upstreams,
             has_front_proxy,
         ));
+        warnings.extend(route_tokens::password_warning(&routes_with_tokens(&routes), &route_nodes));
         let identity_headers =
             upstreams.iter().flat_map(|upstream| &upstream.identity_headers).map(|(name, _)| name);
         let guarded =
@@ -200,7 +203,24 @@ impl Config {
         self.hosts.contains(host) || wildcard_for(host).is_some_and(|it| self.hosts.contains(&it))
     }
 
+    /// By any method, since a browser's preflight carries the URL's token to another route.
+    pub(crate) fn takes_query_token_at(&self, host: &str, path: &str) -> bool {
+        let mut taking = self.routes.iter().filter(|(_, forwarding)| forwarding.tokens.from.query);
+        taking.any(|(route, _)| {
+            let methods = route.methods.as_deref().unwrap_or(&[Method::GET, Method::POST]);
+            methods.iter().any(|method| {
+                self.route_table
+                    .route(method, host, path)
+                    .is_ok_and(|routed| routed.route.index == route.index)
+            })
+        })
+    }
+
     pub(crate) fn upstream_of(&self, route: &Route) -> &Upstream {
         &self.upstreams[self.forwarding(route).upstream]
     }
+}
+
+fn routes_with_tokens(routes: &[(Arc<Route>, Forwarding)]) -> Vec<(&Route, TokenFrom)> {
+    routes.iter().map(|(route, forwarding)| (&**route, forwarding.tokens.from)).collect()
 }

@@ -8,6 +8,7 @@ use url::Url;
 use super::reader::{Node, Result, Table};
 use super::tenants::Tenants;
 use super::{ServerSettings, Upstream};
+use crate::files::diagnostic::Diagnostic;
 use crate::policy::{Allow, Route};
 use crate::tenant::TenantFilter;
 
@@ -79,6 +80,22 @@ pub fn share_scopes<'a>(routes: impl Iterator<Item = (&'a Route, &'a mut RouteTo
     for resource in resources {
         resource.scopes = scopes.get(&resource.name).into_iter().flatten().cloned().collect();
     }
+}
+
+/// A browser resends a password to other paths of its host, and there it would be forwarded.
+pub fn password_warning(routes: &[(&Route, TokenFrom)], nodes: &[Node<'_>]) -> Option<Diagnostic> {
+    let forwarding: Vec<_> = routes.iter().filter(|(_, from)| !from.bearer).collect();
+    for (route, _) in routes.iter().filter(|(_, from)| from.basic) {
+        let Some((other, _)) = forwarding.iter().find(|(other, _)| route.shares_host_with(other))
+        else {
+            continue;
+        };
+        let fault = nodes[route.index].fault(format!(
+            "takes a token as a password, and a browser may resend it to `{}`, whose backend gets `Authorization` unchanged", other.name
+        ));
+        return Some(fault.help("give the two routes different hosts"));
+    }
+    None
 }
 
 fn token_from(

@@ -1,4 +1,4 @@
-//! The gate's two answers, and the credential that a backend gets with a yes.
+//! The gate's two answers, and the credential that a backend gets with an admission.
 
 use std::sync::Arc;
 
@@ -37,7 +37,7 @@ pub struct Denial<'g> {
 
 impl Admission<'_> {
     /// The `Authorization` that the upstream gets, if any.
-    pub async fn credential(
+    pub async fn upstream_authorization(
         &self,
         minter: &Minter,
         now: UnixTime,

@@ -1,12 +1,13 @@
-//! The decision on a request whose caller is known: on each reading of its path, and on both its methods.
+//! The decision on a request whose caller is known: on each reading of its path, on both its methods,
+//! and on the path that it moves or copies to.
 
 use std::net::IpAddr;
 
 use http::Method;
 
-use super::Gate;
-use super::credential::TokenPlace;
-use crate::policy::{NoRoute, Permit, Requester, Route, Routed};
+use super::token_place::TokenPlace;
+use super::{Gate, Request, webdav};
+use crate::policy::{NoRoute, Permit, Requester, Route, Routed, split_after};
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 
@@ -69,6 +70,38 @@ impl Gate {
         Ok(permit)
     }
 
+    /// A COPY or MOVE must be allowed at its `Destination` too.
+    pub(super) fn authorise_destination(
+        &self,
+        sent: &Routed<'_, '_>,
+        request: Request<'_>,
+        presented: Option<Presented<'_>>,
+        trace: &mut Trace,
+    ) -> Result<(), Refusal> {
+        let Some(destination) = webdav::destination(request.method, request.headers)? else {
+            return Ok(());
+        };
+        // The header is forwarded as it is, so it names a path from which the prefix is already gone.
+        let (prefix, _) =
+            split_after(&sent.path, self.config.forwarding(sent.route).stripped_segments);
+        let path = format!("{prefix}{destination}");
+        let mut decide_there = || {
+            let routed = self
+                .config
+                .route_table
+                .route(request.method, request.host, &path)
+                .map_err(|none| none.refusal)?;
+            if let Some(presented) = presented {
+                self.check_route_takes(routed.route, presented)?;
+            }
+            decide(&routed, request.ip, presented, trace).map(drop)
+        };
+        decide_there().map_err(|mut refusal| {
+            refusal.detail = format!("at its `Destination`: {}", refusal.detail).into();
+            refusal
+        })
+    }
+
     fn authorise_as(
         &self,
         method: &Method,
@@ -84,6 +117,13 @@ impl Gate {
         decide(&routed, ip, presented, trace)?;
         if self.destination(routed.route) != self.destination(sent.route) {
             return Err(Code::RequestInvalid.because("its route goes to another backend or path"));
+        }
+        let (asked, used) =
+            (self.config.forwarding(routed.route), self.config.forwarding(sent.route));
+        let takes_less = asked.max_body.unwrap_or(u64::MAX) < used.max_body.unwrap_or(u64::MAX);
+        if takes_less || (asked.end_streams_at_expiry && !used.end_streams_at_expiry) {
+            return Err(Code::RequestInvalid
+                .because("its route has a stricter `max_body` or `end_streams_at_expiry`"));
         }
         Ok(())
     }

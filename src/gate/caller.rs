@@ -20,16 +20,16 @@ pub struct Caller {
     pub login: Option<LoginFacts>,
     decisions: PolicyMemo,
     pub(super) minted: MintMemo,
-    /// Bytes, once all that can be remembered is.
+    /// Its size in bytes once all its memos are full.
     pub(super) weight: u32,
-    has_returned: AtomicBool,
+    was_reused: AtomicBool,
     /// The revocations' epoch at which none covered this caller.
-    clear_at: AtomicU64,
+    unrevoked_at_epoch: AtomicU64,
 }
 
 /// What is known of a caller who came with a browser login.
 pub struct LoginFacts {
-    /// The grant's.
+    /// The id of the login's grant.
     pub id: String,
     pub access_token: Option<HeaderValue>,
 }
@@ -88,8 +88,8 @@ impl Caller {
             decisions: PolicyMemo::default(),
             minted: MintMemo::default(),
             weight: u32::try_from(weight).unwrap_or(u32::MAX),
-            has_returned: AtomicBool::new(false),
-            clear_at: AtomicU64::new(0),
+            was_reused: AtomicBool::new(false),
+            unrevoked_at_epoch: AtomicU64::new(0),
         }
     }
 
@@ -97,7 +97,7 @@ impl Caller {
         Requester { identity: &self.identity, memo: &self.decisions }
     }
 
-    /// A browser login's, as an `Authorization` value.
+    /// A browser login's access token, as an `Authorization` value.
     pub(super) fn access_token(&self) -> Option<HeaderValue> {
         self.login.as_ref()?.access_token.clone()
     }
@@ -105,12 +105,12 @@ impl Caller {
     pub fn is_revoked(&self, revocations: &Revocations) -> bool {
         // Read before the look-up, so that a revocation made during it is not taken as seen.
         let epoch = revocations.epoch();
-        if self.clear_at.load(Ordering::Relaxed) == epoch {
+        if self.unrevoked_at_epoch.load(Ordering::Relaxed) == epoch {
             return false;
         }
         let revoked = revocations.cover(&self.lineage);
         if !revoked {
-            self.clear_at.store(epoch, Ordering::Relaxed);
+            self.unrevoked_at_epoch.store(epoch, Ordering::Relaxed);
         }
         revoked
     }
@@ -134,7 +134,7 @@ impl token_cache::Entry for Caller {
         self.weight
     }
 
-    fn has_returned(&self) -> &AtomicBool {
-        &self.has_returned
+    fn was_reused(&self) -> &AtomicBool {
+        &self.was_reused
     }
 }

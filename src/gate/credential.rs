@@ -4,8 +4,9 @@ use std::borrow::Cow;
 use std::fmt;
 use std::sync::Arc;
 
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderValue};
 
+use super::token_place::TokenPlace;
 use super::{CachedLogin, Caller, Gate, Request, token_from};
 use crate::base::clock::UnixTime;
 use crate::base::encoding::bearer;
@@ -23,48 +24,11 @@ pub struct Authenticated<'h> {
     pub credential: Credential<'h>,
 }
 
-/// What a request presents to say who is calling. A new kind of credential is a new variant here.
+/// What a request presents to say who is calling. A new kind is a variant here, which
+/// `Gate::authenticate` finds and `OpenRequest::identify_again` checks again.
 pub enum Credential<'h> {
     Token(Cow<'h, str>, TokenPlace),
     Login(Arc<CachedLogin>),
-}
-
-/// Where in a request a token stands.
-#[derive(Clone)]
-pub enum TokenPlace {
-    Authorization,
-    /// A tenant's `token_header` or `token_cookie`.
-    Header(HeaderName),
-    Cookie(Box<str>),
-    /// Those that a route's `token_from` adds.
-    Basic,
-    Query,
-    Subprotocol,
-}
-
-impl TokenPlace {
-    pub fn is_among(&self, from: TokenFrom) -> bool {
-        match self {
-            Self::Authorization => from.bearer,
-            Self::Basic => from.basic,
-            Self::Query => from.query,
-            Self::Subprotocol => from.subprotocol,
-            Self::Header(_) | Self::Cookie(_) => true,
-        }
-    }
-}
-
-impl fmt::Display for TokenPlace {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Authorization => write!(out, "the `Authorization` header"),
-            Self::Header(name) => write!(out, "the `{name}` header"),
-            Self::Cookie(name) => write!(out, "the cookie `{name}`"),
-            Self::Basic => write!(out, "the password of `Authorization: Basic`"),
-            Self::Query => write!(out, "the query's `access_token`"),
-            Self::Subprotocol => write!(out, "`Sec-WebSocket-Protocol`"),
-        }
-    }
 }
 
 impl Authenticated<'_> {
@@ -116,7 +80,7 @@ impl Gate {
 
     /// The caller of each token that the request could be let in by. With a bearer token, that is
     /// the only one.
-    pub async fn tokens_presented(
+    pub async fn identify_presented_tokens(
         &self,
         request: Request<'_>,
         tenants: &TenantFilter,
@@ -127,8 +91,10 @@ impl Gate {
             Err(missing) if missing.code == Code::TokenMissing => {
                 let cookies =
                     self.cookie_tokens(headers, tenants).take(limits::LOGIN_COOKIES_TRIED);
-                let cookies =
-                    cookies.map(|found| self.check_same_origin(method, host, headers).and(found));
+                let cookies = cookies.map(|found| {
+                    self.check_same_origin(method, host, headers)?;
+                    found
+                });
                 self.header_tokens(headers, tenants).chain(cookies).collect()
             }
             bearer => vec![bearer.map(|token| (token, TokenPlace::Authorization))],
@@ -139,7 +105,8 @@ impl Gate {
                 let (token, place) = found?;
                 let caller =
                     self.identify_at(token, &place, tenants, now, &mut Trace::off()).await?;
-                self.check_not_revoked(&caller, now).map(|()| caller)
+                self.check_not_revoked(&caller, now)?;
+                Ok(caller)
             };
             callers.push(identify.await);
         }
@@ -166,7 +133,7 @@ impl Gate {
         for (party, cookie) in self.logins.presented(headers, tenants, limits::LOGIN_COOKIES_TRIED)
         {
             self.check_same_origin(method, host, headers)?;
-            match self.resume(self.logins.find(party, cookie).await, now, trace).await {
+            match self.authenticate_login(self.logins.find(party, cookie).await, now, trace).await {
                 Err(ended) if ended.blames_credential() => {
                     refusal = judged(ended, "the login cookie")
                 }
@@ -264,8 +231,12 @@ impl Gate {
         headers: &'h HeaderMap,
         tenants: &TenantFilter,
     ) -> impl Iterator<Item = Result<(&'h str, TokenPlace), Refusal>> {
-        let places =
-            self.config.token_places.headers.iter().filter(|(_, tables)| counts(tables, tenants));
+        let places = self
+            .config
+            .token_places
+            .headers
+            .iter()
+            .filter(|(_, tables)| admits_any(tables, tenants));
         places.filter_map(|(name, _)| {
             let value = single_header(headers, name).transpose()?;
             let token =
@@ -281,13 +252,13 @@ impl Gate {
     ) -> impl Iterator<Item = Result<(&'h str, TokenPlace), Refusal>> {
         let places = &self.config.token_places.cookies;
         cookies::all(headers)
-            .filter(|(name, _)| places.get(*name).is_some_and(|tables| counts(tables, tenants)))
+            .filter(|(name, _)| places.get(*name).is_some_and(|tables| admits_any(tables, tenants)))
             .map(|(name, value)| {
                 Ok((checked_token(value.as_bytes())?, TokenPlace::Cookie(name.into())))
             })
     }
 
-    async fn resume<'h>(
+    async fn authenticate_login<'h>(
         &self,
         login: Result<Arc<CachedLogin>, Refusal>,
         now: UnixTime,
@@ -309,15 +280,17 @@ impl Gate {
         now: UnixTime,
         trace: &mut Trace,
     ) -> Result<Arc<Caller>, Refusal> {
-        let users = self.users_of(place);
-        let caller = self.identify(token, users.as_ref().unwrap_or(tenants), now, trace).await?;
-        self.check_place(&caller, place).map(|()| caller)
+        let tenants_there = self.tenants_allowed_at(place);
+        let caller =
+            self.identify(token, tenants_there.as_ref().unwrap_or(tenants), now, trace).await?;
+        self.check_place(&caller, place)?;
+        Ok(caller)
     }
 
     pub(super) fn check_place(&self, caller: &Caller, place: &TokenPlace) -> Result<(), Refusal> {
         if self
-            .users_of(place)
-            .is_some_and(|users| !users.admits(&caller.identity.profile().tenant))
+            .tenants_allowed_at(place)
+            .is_some_and(|tenants_there| !tenants_there.admits(&caller.identity.profile().tenant))
         {
             return Err(Code::IssuerUnknown
                 .because("this issuer's tokens are taken in `Authorization` only"));
@@ -326,7 +299,7 @@ impl Gate {
     }
 
     /// The tenants whose tokens may stand in a header or cookie of their own.
-    fn users_of(&self, place: &TokenPlace) -> Option<TenantFilter> {
+    fn tenants_allowed_at(&self, place: &TokenPlace) -> Option<TenantFilter> {
         let places = &self.config.token_places;
         let tables = match place {
             TokenPlace::Authorization
@@ -344,7 +317,7 @@ impl Gate {
     }
 }
 
-fn counts(tables: &[Arc<TenantSettings>], tenants: &TenantFilter) -> bool {
+fn admits_any(tables: &[Arc<TenantSettings>], tenants: &TenantFilter) -> bool {
     tables.iter().any(|table| tenants.admits_some_of(table))
 }
 
@@ -368,10 +341,20 @@ fn naming_token_from(refusal: Refusal, request: Request<'_>, from: TokenFrom) ->
     } else if matches!(token_from::in_subprotocols(headers), Ok(Some(_))) {
         "subprotocol"
     } else {
-        return refusal;
+        return with_places_taken(refusal, from);
     };
     let detail = &refusal.detail;
     refusal.code.because(format!("{detail}; with `{place}` in its `token_from`, a route takes a token where this request has one"))
+}
+
+fn with_places_taken(mut refusal: Refusal, from: TokenFrom) -> Refusal {
+    for place in [TokenPlace::Basic, TokenPlace::Query, TokenPlace::Subprotocol] {
+        if place.is_among(from) {
+            refusal.detail =
+                format!("{}; the route takes a token in {place}", refusal.detail).into();
+        }
+    }
+    refusal
 }
 
 fn is_from_browser(headers: &HeaderMap) -> bool {

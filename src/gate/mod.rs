@@ -13,6 +13,8 @@ mod revocation;
 mod site;
 mod token_cache;
 pub mod token_from;
+mod token_place;
+mod webdav;
 
 pub use admission::{Admission, Denial};
 pub use caller::Caller;
@@ -145,8 +147,20 @@ impl Gate {
         };
 
         let presented = authenticated.as_ref().map(presented);
-        let decision =
-            self.authorise(&routed, method_override.as_ref(), request.ip, presented, trace);
+        let decision = self
+            .authorise(&routed, method_override.as_ref(), request.ip, presented, trace)
+            .and_then(|permit| {
+                self.authorise_destination(&routed, request, presented, trace)?;
+                if let Some(method) = &method_override {
+                    self.authorise_destination(
+                        &routed,
+                        Request { method, ..request },
+                        presented,
+                        trace,
+                    )?;
+                }
+                Ok(permit)
+            });
         let permit = match decision {
             Ok(permit) => permit,
             Err(refusal) => {
@@ -221,7 +235,7 @@ impl Gate {
             return Ok(caller);
         }
         batch::yield_to_ready_requests().await;
-        // A page's requests come together, and the first of them has done the work by now.
+        // Another request may have verified this token during the yield.
         if let Some(caller) = self.cached_caller(&digest, tenants, now) {
             return Ok(caller);
         }

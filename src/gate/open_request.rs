@@ -1,5 +1,5 @@
 //! A request that was let in and is still going on, such as a stream or a download. It is decided
-//! again whenever something that the yes rested on may have changed.
+//! again whenever something that its admission rested on may have changed.
 
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
@@ -9,7 +9,8 @@ use http::Method;
 
 use super::authorise::Presented;
 use super::caller::CacheWeights;
-use super::credential::{Authenticated, Credential, TokenPlace};
+use super::credential::{Authenticated, Credential};
+use super::token_place::TokenPlace;
 use super::{CachedLogin, Caller, Gate, Request};
 use crate::base::clock::{self, UnixTime};
 use crate::policy::{PolicyMemo, Requester, Route};
@@ -30,7 +31,7 @@ pub struct OpenRequest {
     decided: Mutex<Decided>,
 }
 
-/// What the last yes rested on.
+/// What the last admission rested on.
 #[derive(Clone)]
 struct Decided {
     generation: u64,
@@ -108,12 +109,13 @@ impl OpenRequest {
         let has_changed = |login: &Arc<CachedLogin>| {
             now >= login.next_event_at() || !Arc::ptr_eq(&login.last_caller(), caller)
         };
-        has_expired && phase == Phase::Stream && decided.streams_end_at_expiry
+        let ends_with_credential = phase == Phase::Stream && decided.streams_end_at_expiry;
+        (has_expired && ends_with_credential)
             || !caller.identity.evidence_holds(now)
             || decided.login.as_ref().is_some_and(has_changed)
     }
 
-    /// Under the settings, keys and claims as they are now.
+    /// Decides under the settings, keys and claims as they are now.
     pub async fn decide_again(&self, gate: &Gate, phase: Phase) -> Result<(), Refusal> {
         let routed =
             gate.route(&self.method, &self.host, &self.path).map_err(|none| none.refusal)?;
@@ -125,14 +127,13 @@ impl OpenRequest {
             match self.identify_again(gate, route, before, &mut decided.login, may_outlive).await {
                 Ok(caller) => decided.caller = Some(caller),
                 Err(refusal) if may_outlive && self.has_only_run_out(before, &refusal, phase) => {
-                    // A login whose provider is away is refreshed when that is back.
-                    decided.outlives_credential_as = (!refusal.is_failure()).then_some(phase);
+                    // A login whose provider is unreachable is refreshed when that is back.
+                    decided.outlives_credential_as = (!refusal.is_server_error()).then_some(phase);
                     let tenant = &before.identity.profile().tenant;
-                    if !gate
-                        .directory
-                        .tenant_named(&tenant.name)
-                        .is_some_and(|now| now.settings.has_issuers_of(&tenant.settings))
-                    {
+                    let current = gate.directory.tenant_named(&tenant.name);
+                    let still_exists = current
+                        .is_some_and(|current| current.settings.has_issuers_of(&tenant.settings));
+                    if !still_exists {
                         return Err(Code::IssuerUnknown.because("the caller's tenant is gone"));
                     }
                 }
@@ -195,7 +196,8 @@ impl OpenRequest {
                     .identify_signed(token, TokenUse::Access, Expiry::Waived, now, trace)
                     .await?;
                 let caller = Caller::of_token(identity, CacheWeights::of(&gate.config));
-                gate.check_place(&caller, place).map(|()| Arc::new(caller))
+                gate.check_place(&caller, place)?;
+                Ok(Arc::new(caller))
             }
             outcome => outcome,
         }
@@ -211,7 +213,7 @@ impl OpenRequest {
             None => {
                 has_expired
                     && (refusal.code == Code::ProviderUnavailable
-                        || has_ended && phase == Phase::Transfer)
+                        || (has_ended && phase == Phase::Transfer))
             }
         }
     }

@@ -20,7 +20,7 @@ pub enum Revocable {
     Inactive(Digest),
     Internal(Box<InternalClaims>),
     /// One that no gateway with these settings takes, now or later.
-    NoGood(Refusal),
+    Invalid(Refusal),
 }
 
 impl Gate {
@@ -34,7 +34,7 @@ impl Gate {
         minter: &Minter,
     ) -> Result<Revocable, Refusal> {
         match self.read_to_revoke(token, owners, now, minter).await {
-            Err(refusal) if is_final(&refusal) => Ok(Revocable::NoGood(refusal)),
+            Err(refusal) if is_final(&refusal) => Ok(Revocable::Invalid(refusal)),
             outcome => outcome,
         }
     }
@@ -55,7 +55,7 @@ impl Gate {
             Revocable::Internal(claims) => {
                 self.registry.revoke_grant(&grant_of(claims), audit).await?
             }
-            Revocable::NoGood(_) => 0,
+            Revocable::Invalid(_) => 0,
         };
         Ok(Some(ended))
     }
@@ -114,9 +114,9 @@ impl Gate {
                 Err(refused) => return Err(refused),
             }
         }
-        match refusal.filter(|_| readings.is_empty()) {
-            Some(refusal) => Err(refusal),
-            None => Ok(Revocable::Provider(readings)),
+        match refusal {
+            Some(refusal) if readings.is_empty() => Err(refusal),
+            _ => Ok(Revocable::Provider(readings)),
         }
     }
 
@@ -126,20 +126,20 @@ impl Gate {
         owners: Owners<'_>,
         now: UnixTime,
     ) -> Result<Revocable, Refusal> {
-        let takers = self.directory.takers_of_opaque_tokens();
+        let introspecting_tenants = self.directory.takers_of_opaque_tokens();
         let unknown_owner = || {
             Code::RequestInvalid.because(
                 "the token is not a JWT, and it is not known whose it is; name its `tenant`",
             )
         };
-        if takers > 0 && self.directory.introspecting(owners.tenants).is_err() {
+        if introspecting_tenants > 0 && self.directory.introspecting(owners.tenants).is_err() {
             return Err(unknown_owner());
         }
         match self.directory.identify(token, owners.tenants, now, &mut Trace::off()).await {
             Ok(identity) => Ok(Revocable::Provider(vec![identity])),
-            Err(refusal) if refusal.is_failure() => Err(refusal),
+            Err(refusal) if refusal.is_server_error() => Err(refusal),
             // What one provider says against the token does not bind another.
-            Err(_) if takers > 1 && !owners.is_named => Err(unknown_owner()),
+            Err(_) if introspecting_tenants > 1 && !owners.is_named => Err(unknown_owner()),
             Err(refusal) if matches!(refusal.code, Code::TokenRevoked | Code::TokenExpired) => {
                 Ok(Revocable::Inactive(SignedClaims::digest_of_opaque(token)))
             }
@@ -158,5 +158,5 @@ pub struct Owners<'a> {
 
 /// Whether waiting, or asking another replica, could not make the token good.
 fn is_final(refusal: &Refusal) -> bool {
-    refusal.blames_credential() && !refusal.may_pass()
+    refusal.blames_credential() && !refusal.may_become_valid()
 }

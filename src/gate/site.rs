@@ -25,11 +25,12 @@ impl Gate {
         host: &str,
         headers: &HeaderMap,
     ) -> Result<(), Refusal> {
-        // A front proxy drops `Upgrade` from its question, and passes the handshake's other headers.
+        // A front proxy drops `Upgrade` from its forward-auth request, and passes the handshake's other headers.
         let is_socket = headers.contains_key(UPGRADE) || headers.contains_key("sec-websocket-key");
-        if method.is_safe() && !is_socket
-            || headers.get("sec-fetch-site").is_some_and(|site| site == "same-origin")
-        {
+        let only_reads = method.is_safe() && !is_socket;
+        let is_same_origin =
+            headers.get("sec-fetch-site").is_some_and(|site| site == "same-origin");
+        if only_reads || is_same_origin {
             return Ok(());
         }
         let source = headers

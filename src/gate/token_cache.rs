@@ -26,7 +26,7 @@ pub struct TokenCache<T> {
 pub trait Entry {
     fn bytes(&self) -> u32;
     /// Whether it was ever taken from the cache.
-    fn has_returned(&self) -> &AtomicBool;
+    fn was_reused(&self) -> &AtomicBool;
 }
 
 #[derive(Clone)]
@@ -67,8 +67,8 @@ impl<T: Entry> TokenCache<T> {
 
     pub fn get(&self, digest: &Digest) -> Option<Arc<T>> {
         let entry = self.entries.get(digest)?;
-        if !entry.has_returned().load(Ordering::Relaxed) {
-            entry.has_returned().store(true, Ordering::Relaxed);
+        if !entry.was_reused().load(Ordering::Relaxed) {
+            entry.was_reused().store(true, Ordering::Relaxed);
         }
         Some(entry)
     }
@@ -78,7 +78,7 @@ impl<T: Entry> TokenCache<T> {
         if self.is_first_sight(&digest)
             && let Some(oldest) = self.queue(digest)
         {
-            self.entries.remove_if(&oldest, |entry| !entry.has_returned().load(Ordering::Relaxed));
+            self.entries.remove_if(&oldest, |entry| !entry.was_reused().load(Ordering::Relaxed));
         }
     }
 
@@ -92,15 +92,16 @@ impl<T: Entry> TokenCache<T> {
 
     fn is_first_sight(&self, &[a, b, c, d, e, f, ..]: &Digest) -> bool {
         let place = &self.seen[u32::from_le_bytes([a, b, c, d]) as usize % self.seen.len()];
-        let (pieces, piece) = (place.load(Ordering::Relaxed), u16::from_le_bytes([e, f]));
-        let is_first = (0..4).all(|age| (pieces >> (16 * age)) as u16 != piece);
+        let (fingerprints, fingerprint) =
+            (place.load(Ordering::Relaxed), u16::from_le_bytes([e, f]));
+        let is_first = (0..4).all(|age| (fingerprints >> (16 * age)) as u16 != fingerprint);
         if is_first {
-            place.store(pieces << 16 | u64::from(piece), Ordering::Relaxed);
+            place.store(fingerprints << 16 | u64::from(fingerprint), Ordering::Relaxed);
         }
         is_first
     }
 
-    /// Gives the newcomer whose time is up.
+    /// Gives the oldest digest if the queue was full.
     fn queue(&self, digest: Digest) -> Option<Digest> {
         let mut seen_once = lock(&self.seen_once);
         let is_full = seen_once.len() == limits::NEW_TOKENS_KEPT;
@@ -128,7 +129,7 @@ mod tests {
             USUAL_ENTRY_BYTES as u32
         }
 
-        fn has_returned(&self) -> &AtomicBool {
+        fn was_reused(&self) -> &AtomicBool {
             self
         }
     }

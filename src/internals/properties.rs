@@ -273,7 +273,11 @@ async fn the_cached_pipeline_agrees_with_an_uncached_one() {
                 );
                 outcomes.insert(outcome.as_ref().err().map(|code| code.name()));
                 if let Ok(admission) = outcome {
-                    let minted = admission.credential(&fixture.minter, now).await.unwrap().unwrap();
+                    let minted = admission
+                        .upstream_authorization(&fixture.minter, now)
+                        .await
+                        .unwrap()
+                        .unwrap();
                     let claims = fixture
                         .minter
                         .verify(&minted.to_str().unwrap()["Bearer ".len()..], now)

@@ -35,10 +35,10 @@ pub fn each(mut measure: impl FnMut(&str, &mut dyn FnMut())) {
     };
     let public = VerifyingKey::public(&key.public, None).unwrap();
 
-    runtime.block_on(admission.credential(minter, now)).unwrap();
+    runtime.block_on(admission.upstream_authorization(minter, now)).unwrap();
     measure("warm request: admit and credential", &mut || {
         let admission = admit(&gate, method, path, &headers, now).now_or_never().unwrap().unwrap();
-        black_box(admission.credential(minter, now).now_or_never().unwrap().unwrap());
+        black_box(admission.upstream_authorization(minter, now).now_or_never().unwrap().unwrap());
     });
     measure("route", &mut || {
         assert!(

@@ -106,7 +106,8 @@ impl LoginService {
                 Ok(loaded)
             }
             Err(refusal)
-                if refusal.is_failure() || self.is_overtaken(party, &login, &refusal).await? =>
+                if refusal.is_server_error()
+                    || self.is_overtaken(party, &login, &refusal).await? =>
             {
                 self.refreshes.failed.fetch_add(1, Ordering::Relaxed);
                 let release = |stored: &mut StoredLogin| {

@@ -230,8 +230,8 @@ impl RelyingParty {
                             (claims.into_members(), Some(lifetime.expires_at))
                     }
                     Err(refusal)
-                        if refusal.is_failure()
-                            || refusal.may_pass() && !earlier_claims.is_empty() =>
+                        if refusal.is_server_error()
+                            || refusal.may_become_valid() && !earlier_claims.is_empty() =>
                     {
                         return Err(self.blame_provider_if_passing(refusal));
                     }
@@ -336,7 +336,7 @@ impl RelyingParty {
 
     /// A key that is not fetched yet, or a clock that is ahead, is no reason to end a login.
     fn blame_provider_if_passing(&self, refusal: Refusal) -> Refusal {
-        if refusal.may_pass() {
+        if refusal.may_become_valid() {
             self.unavailable(&ProviderError::new(refusal.detail))
         } else {
             refusal

@@ -169,7 +169,7 @@ impl LoginService {
         let (tokens, ends_at) = (&login.tokens, ends_at(party, login));
         let keys = match signing_keys(party, tokens).await {
             Ok(keys) => Some(keys),
-            Err(refusal) if refusal.is_failure() || tokens.refresh_token.is_none() => {
+            Err(refusal) if refusal.is_server_error() || tokens.refresh_token.is_none() => {
                 return Err(refusal);
             }
             Err(_) => None,

@@ -11,7 +11,7 @@ use foldhash::HashMap;
 use http::Method;
 
 use super::Allow;
-use super::host::{is_wildcard, wildcard_for};
+use super::host::{is_wildcard, overlap, wildcard_for};
 use super::path::{lenient_reading, may_end_path};
 use super::pattern::{Pattern, Segment, segments_of};
 use crate::refusal::{Code, Refusal};
@@ -71,6 +71,13 @@ impl Route {
             Some(methods) => methods.contains(method),
             // A backend would echo the internal token to the caller.
             None => method != Method::TRACE,
+        }
+    }
+
+    pub fn shares_host_with(&self, other: &Self) -> bool {
+        match (&self.host, &other.host) {
+            (Some(ours), Some(theirs)) => overlap(ours, theirs),
+            _ => true,
         }
     }
 

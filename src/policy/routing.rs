@@ -107,7 +107,7 @@ impl RouteTable {
             // Here `;` is part of a name, and one that no route can spell.
             match self.find(method, host, &reading.replace(';', "%00")) {
                 Ok(found) if Arc::ptr_eq(found, route) => {}
-                Err(none) if none.refusal.code != Code::PathAmbiguous && reading.contains(';') => {}
+                Err(none) if none.refusal.code == Code::RouteUnknown && reading.contains(';') => {}
                 Err(none) if none.refusal.code != Code::PathAmbiguous => {
                     return Err(ambiguous(
                         "a backend could read the path as one outside its route; a route that ends in `{*name}` takes more",

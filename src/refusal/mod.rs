@@ -70,12 +70,12 @@ impl Refusal {
     }
 
     /// Whether the same token may be taken later: its key is not fetched yet, or a clock is ahead.
-    pub fn may_pass(&self) -> bool {
+    pub fn may_become_valid(&self) -> bool {
         matches!(self.code, Code::KeyUnknown | Code::TokenNotYetValid)
     }
 
     /// Whether it is a failure of the gateway, a backend or a provider.
-    pub fn is_failure(&self) -> bool {
+    pub fn is_server_error(&self) -> bool {
         self.code.status().is_server_error()
     }
 }

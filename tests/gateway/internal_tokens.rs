@@ -187,3 +187,17 @@ async fn an_unrelated_library_verifies_it() {
         assert_eq!(verified["header"]["kid"], verified["thumbprint"]);
     }
 }
+
+#[tokio::test]
+async fn a_new_key_is_found_right_after_a_fetch_that_lacked_it() {
+    let world = World::start("").await;
+    world.allows(&world.token(json!({}))).await;
+    let internal = world.backend.last().token();
+    let keys = world.gateway.request("GET", "/_auth/jwks.json").reply().await.json();
+    world.backend.json("/keys", json!({ "keys": [] }));
+    let keys_url = format!("{}/keys", world.backend.url);
+    let verifier = Verifier::with_jwks_url(&world.gateway.url, "orders", &keys_url).unwrap();
+    assert_eq!(verifier.verify(&internal).await.unwrap_err().code(), "key_unknown");
+    world.backend.json("/keys", keys);
+    assert_eq!(verifier.verify(&internal).await.unwrap().subject, "acme:alice");
+}

@@ -251,3 +251,31 @@ async fn settings_that_cannot_work_are_refused_with_the_reason() {
         assert_contains(&stage.site.run(&["check", "--offline"]).await.exited(2).err, &[reason]);
     }
 }
+
+#[tokio::test]
+async fn a_preflight_does_not_carry_a_query_token_to_another_routes_backend() {
+    let events = "[routes.events]\npath = '/events'\nmethods = 'GET'\nupstream = 'orders'\nallow = 'authenticated'\ntoken_from = 'query'\n";
+    let world = World::start(&format!("{events}{PUBLIC}")).await;
+    for (sent, forwarded) in [
+        ("/events?access_token=a&b", "/events?b"),
+        ("/app?access_token=own", "/app?access_token=own"),
+    ] {
+        world.gateway.request("OPTIONS", sent).reply().await.ok();
+        assert_eq!(world.backend.last().target, forwarded);
+    }
+}
+
+#[tokio::test]
+async fn a_password_that_a_browser_could_resend_to_an_application_gets_a_warning() {
+    let stage = Stage::new().await;
+    for (host, status) in [("a.example", 1), ("b.example", 0)] {
+        let app = format!(
+            "[upstreams.app]\nurl = 'http://127.0.0.1:1'\nown_authorization = true\n[routes.app]\npath = '/app'\nhost = '{host}'\nupstream = 'app'\nallow = 'authenticated'\n"
+        );
+        stage.configure(&format!(
+            "{ROUTE}host = 'a.example'\ntoken_from = 'basic'\n{UPSTREAM}{app}"
+        ));
+        let report = stage.site.run(&["check", "--offline", "--strict"]).await.exited(status).out;
+        assert_eq!(report.contains("a browser may resend it to `app`"), status == 1);
+    }
+}

@@ -113,6 +113,11 @@ async fn a_method_override_is_forwarded_only_if_both_methods_are_allowed() {
         ),
         route("delete", "/posts/{id}", &format!("methods = \"DELETE\"\n{ADMINS}")),
         route(
+            "options",
+            "/posts/{id}",
+            "methods = \"OPTIONS\"\nallow = \"anyone\"\nmax_body = \"1KB\"",
+        ),
+        route(
             "patch",
             "/posts/{id}",
             "methods = \"PATCH\"\nallow = \"anyone\"\nstrip_prefix = \"/posts\"",
@@ -135,7 +140,7 @@ async fn a_method_override_is_forwarded_only_if_both_methods_are_allowed() {
         world.stops(post(json!("admin"), name, "DELETE").reply(), "forbidden").await;
     }
     world.stops(post(both(), "x-http-method", "PUT").reply(), "method_not_allowed").await;
-    for value in ["GET, DELETE", "CONNECT", "PATCH"] {
+    for value in ["GET, DELETE", "CONNECT", "PATCH", "OPTIONS"] {
         world.stops(post(both(), "x-http-method", value).reply(), "request_invalid").await;
     }
     let twice = post(both(), "x-http-method", "GET").header("x-method-override", "DELETE");
@@ -202,5 +207,30 @@ async fn a_wildcard_beside_a_guard_for_some_methods_gets_a_warning() {
             &stage.site.run(&["check", "--offline"]).await.exited(2).err,
             &["is not a host name"],
         );
+    }
+}
+
+#[tokio::test]
+async fn a_move_or_copy_must_be_allowed_at_its_destination_too() {
+    let routes = [
+        route("files", "/dav/{*rest}", "allow = \"authenticated\"\nstrip_prefix = \"/dav\""),
+        route("secret", "/dav/secret/{*rest}", &format!("{ADMINS}\nstrip_prefix = \"/dav\"")),
+    ];
+    let world = World::start(&routes.concat()).await;
+    let ask = |method, to: &str, roles: &str| {
+        let token = world.token(json!({ "roles": roles }));
+        world.gateway.request(method, "/dav/a").bearer_auth(token).header("destination", to)
+    };
+    ask("MOVE", "http://a.example/b%20c", "user").reply().await.ok();
+    ask("COPY", "/secret/b", "admin").reply().await.ok();
+    for (to, code) in [
+        ("http://a.example/secret/b", "forbidden"),
+        ("/x/../secret/b", "forbidden"),
+        ("/secret%2Fb", "path_ambiguous"),
+        ("//a.example/secret/b", "request_invalid"),
+        ("/b#/../secret/b", "request_invalid"),
+    ] {
+        world.stops(ask("MOVE", to, "user").reply(), code).await;
+        world.stops(ask("POST", to, "user").header("x-http-method", "COPY").reply(), code).await;
     }
 }

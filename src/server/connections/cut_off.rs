@@ -123,7 +123,7 @@ fn apply(
         return None;
     };
     let undecided_for = now - *request.undecided_since.get_or_insert(now);
-    if refusal.is_failure() && undecided_for < limits::STREAM_DOUBT_SECONDS {
+    if refusal.is_server_error() && undecided_for < limits::RECHECK_GRACE_SECONDS {
         return None;
     }
     request.admitted = None;

@@ -44,7 +44,7 @@ pub(super) struct TrackedConnection {
 /// What the tracker knows of one request, from its headers to the end of its answer or tunnel.
 pub(super) struct TrackedRequest {
     pub task: AbortableTask,
-    /// `None` until it has been let in, and once it has been cut.
+    /// `None` until it has been let in, and once deciding again has refused it.
     pub admitted: Option<Arc<OpenRequest>>,
     pub is_being_decided: bool,
     /// Since when it could not be decided again, for a failure that is not the caller's.

@@ -95,10 +95,10 @@ pub async fn log_out(shared: State, head: Parts) -> Answer {
         answer = login::log_out(&gate, request, &tenants).await?;
     }
     let mut callers = Vec::new();
-    for found in gate.tokens_presented(request, &tenants, clock::now()).await {
+    for found in gate.identify_presented_tokens(request, &tenants, clock::now()).await {
         match found {
             Ok(caller) => callers.push(caller),
-            Err(refusal) if refusal.blames_credential() && !refusal.may_pass() => {}
+            Err(refusal) if refusal.blames_credential() && !refusal.may_become_valid() => {}
             Err(refusal) => return Err(refusal.into()),
         }
     }
@@ -120,7 +120,7 @@ pub async fn log_out(shared: State, head: Parts) -> Answer {
         // A person who presses the button twice has what they wanted.
         Err(refusal)
             if refusal.blames_credential()
-                && !refusal.may_pass()
+                && !refusal.may_become_valid()
                 && login::wants_page(&head.headers) =>
         {
             Ok(pages::logged_out())

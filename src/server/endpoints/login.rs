@@ -34,7 +34,7 @@ pub async fn start(
             true => pages::login_failed(
                 FAILED,
                 refusal.clone(),
-                refusal.is_failure().then(|| target.to_string()).as_deref(),
+                refusal.is_server_error().then(|| target.to_string()).as_deref(),
             ),
             false => problem(refusal),
         },

@@ -156,7 +156,7 @@ async fn identify_active(
         .await
     {
         Ok(token) => Ok(client.tenants.admits(token.tenant()).then_some(token)),
-        Err(refusal) if refusal.is_failure() => Err(refusal),
+        Err(refusal) if refusal.is_server_error() => Err(refusal),
         Err(_) => Ok(None),
     }
 }
@@ -222,7 +222,7 @@ fn wrong(error: &'static str, detail: &'static str) -> OAuthError {
 impl From<Refusal> for OAuthError {
     fn from(refusal: Refusal) -> Self {
         Self(
-            if refusal.is_failure() { "temporarily_unavailable" } else { "invalid_request" },
+            if refusal.is_server_error() { "temporarily_unavailable" } else { "invalid_request" },
             refusal,
         )
     }
@@ -253,7 +253,7 @@ impl IntoResponse for OAuthError {
             "invalid_client" => {
                 (StatusCode::UNAUTHORIZED, Some([(WWW_AUTHENTICATE, "Basic realm=\"claimgate\"")]))
             }
-            _ if refusal.is_failure() => (StatusCode::SERVICE_UNAVAILABLE, None),
+            _ if refusal.is_server_error() => (StatusCode::SERVICE_UNAVAILABLE, None),
             _ => (StatusCode::BAD_REQUEST, None),
         };
         let document = private_json(

@@ -76,7 +76,8 @@ async fn decide<'g>(
     let admitted = gate.admit(asked, now, &mut Trace::off()).await;
     let admission = outcome.note_decision(admitted, asked)?;
     changes::warn_once(&gate.config, &admission, target.path(), asked);
-    let credential = admission.credential(&connection.worker.shared.minter, now).await?;
+    let credential =
+        admission.upstream_authorization(&connection.worker.shared.minter, now).await?;
     // A revocation may have come while the credential was being made.
     if let Some(caller) = &admission.caller {
         gate.check_not_revoked(caller, now)?;

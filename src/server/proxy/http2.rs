@@ -104,7 +104,9 @@ impl Http2Stream {
         self.unanswered_since = Some(Instant::now());
         let sent = self.connection.sender.clone().try_send_request(request).await;
         self.unanswered_since = None;
-        self.connection.is_retired.fetch_or(sent.is_err(), Ordering::Relaxed);
+        // A client's broken body says nothing of the connection.
+        let has_failed = sent.as_ref().is_err_and(|failure| !failure.error().is_user());
+        self.connection.is_retired.fetch_or(has_failed, Ordering::Relaxed);
         sent
     }
 }

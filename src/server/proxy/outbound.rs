@@ -55,8 +55,11 @@ impl Outbound<'_> {
         let protocol = self.protocol(websocket.is_some());
 
         let from = forwarding.tokens.from;
-        if from.query {
-            tokens::remove_from_query(&mut head)?;
+        if self.config.takes_tokens_in_queries {
+            let host = self.client.host()?;
+            tokens::remove_from_query(&mut head, |path| {
+                from.query || self.config.takes_query_token_at(&host, path)
+            })?;
         }
         let offers_bearer =
             from.subprotocol && token_from::remove_from_subprotocols(&mut head.headers);
@@ -95,7 +98,7 @@ impl Outbound<'_> {
         let is_idempotent = self.admission.open.is_idempotent();
         let request = BackendRequest { head, upload, protocol, is_idempotent, host };
         let mut sending = pin!(self.pools.of(upstream).send(request));
-        let mut sent = within(timeout, progress.as_deref(), sending.as_mut()).await;
+        let mut sent = with_idle_timeout(timeout, progress.as_deref(), sending.as_mut()).await;
         if let (None, Some(deadline)) = (&sent, deadline) {
             // The caller has chosen this wait, so it must not keep a request's place.
             slot.become_stream();
@@ -105,7 +108,7 @@ impl Outbound<'_> {
             Code::UpstreamTimeout
                 .because("the backend did not answer within the route's `timeout`"),
         )?;
-        sent.map_err(|failure| self.blame(&failure, progress.as_deref()))
+        sent.map_err(|failure| self.refusal_for(&failure, progress.as_deref()))
     }
 
     fn protocol(&self, is_websocket: bool) -> Protocol {
@@ -171,7 +174,7 @@ impl Outbound<'_> {
     }
 
     /// The sending also fails when the client's body does, and that is not the backend's fault.
-    fn blame(&self, failure: &SendFailure, progress: Option<&UploadProgress>) -> Refusal {
+    fn refusal_for(&self, failure: &SendFailure, progress: Option<&UploadProgress>) -> Refusal {
         let clients_fault = progress.and_then(UploadProgress::fault);
         clients_fault.unwrap_or_else(|| self.backend_failed(&with_causes(failure)))
     }
@@ -223,7 +226,7 @@ fn strip_prefix(head: &mut Parts, segments: usize) -> Result<(), Refusal> {
 }
 
 /// Gives up after `timeout` without progress, so that a long upload is not cut short.
-async fn within<T>(
+async fn with_idle_timeout<T>(
     timeout: Duration,
     progress: Option<&UploadProgress>,
     mut sending: Pin<&mut impl Future<Output = T>>,

@@ -108,7 +108,7 @@ impl UpstreamPool {
             let error = failure.into_error();
             if unprocessed_left > 0 && (unsent.is_some() || was_not_processed(&error)) {
                 unprocessed_left -= 1;
-            } else if is_idempotent && !is_repeated {
+            } else if is_idempotent && !is_repeated && matches!(spare, Spare::Buffered(..)) {
                 is_repeated = true;
             } else {
                 return Err(error.into());

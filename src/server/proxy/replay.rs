@@ -11,6 +11,9 @@ use hyper::body::{Body, Frame, SizeHint};
 use crate::base::limits;
 use crate::sync::locks::lock;
 
+/// What a chunk takes beside its bytes, so that tiny ones reach the limit too.
+const CHUNK_OVERHEAD: usize = 96;
+
 /// Gives the body again and again. Recording ends when this is dropped, or the body gets too long.
 pub struct Recording<B>(Arc<Mutex<State<B>>>);
 
@@ -68,7 +71,7 @@ impl<B> State<B> {
     }
 
     fn record(&mut self, chunk: &Bytes) {
-        self.bytes += chunk.len();
+        self.bytes += chunk.len() + CHUNK_OVERHEAD;
         if self.bytes > limits::RECORDED_BODY_BYTES {
             return self.stop();
         }

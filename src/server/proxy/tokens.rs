@@ -11,10 +11,14 @@ use crate::server::inbound;
 /// A page's own URL comes back in the first, and a proxy in front may repeat the target in the second.
 const HEADERS_WITH_URLS: [HeaderName; 2] = [REFERER, HeaderName::from_static("x-forwarded-uri")];
 
-pub fn remove_from_query(head: &mut Parts) -> Result<(), Refusal> {
+/// Where no route takes it, an `access_token` is the application's own.
+pub fn remove_from_query(
+    head: &mut Parts,
+    is_taken_at: impl Fn(&str) -> bool,
+) -> Result<(), Refusal> {
     let Some(query) = head.uri.query() else { return Ok(()) };
     let kept = query_without_token(query);
-    if kept.as_deref() != Some(query) {
+    if kept.as_deref() != Some(query) && is_taken_at(head.uri.path()) {
         head.uri = inbound::build_target(head.uri.path(), kept.as_deref())?;
     }
     Ok(())

@@ -78,9 +78,9 @@ impl<'g> Outcome<'g> {
         let headers = response.headers_mut();
         if is_wrong_method {
             let allowed: Vec<_> = allowed_methods.iter().map(Method::as_str).collect();
-            headers.extend(
-                HeaderValue::try_from(allowed.join(", ")).ok().map(|allowed| (ALLOW, allowed)),
-            );
+            if let Ok(allowed) = HeaderValue::try_from(allowed.join(", ")) {
+                headers.insert(ALLOW, allowed);
+            }
         }
         if let Some(challenge) = &self.challenge {
             challenge.add_to(headers);
@@ -110,15 +110,13 @@ impl<'g> Outcome<'g> {
         self.challenge = Some(RouteChallenge::new(self.gate, route, request, &denial.refusal));
 
         let can_log_in = self.gate.logins.open_to(&route.tenants).next().is_some();
-        if !(denial.refusal.blames_credential()
-            && can_log_in
-            && request.method.is_safe()
-            && is_navigation(request.headers))
-        {
+        let is_page = request.method.is_safe() && is_navigation(request.headers);
+        let goes_to_login = denial.refusal.blames_credential() && can_log_in && is_page;
+        if !goes_to_login {
             return;
         }
         // The way back travels through the provider, which must not get a token.
-        let takes_query = self.gate.config.forwarding(route).tokens.from.query;
+        let takes_query = self.gate.config.takes_query_token_at(request.host, request.path);
         let query = match request.query {
             Some(query) if takes_query => token_from::query_without_token(query),
             query => query.map(Into::into),

@@ -27,7 +27,7 @@ pub struct ProxiedRequest<'g, 'a> {
     pub slot: &'a Arc<RequestSlot>,
 }
 
-/// Which sending of a request this is. There is no third.
+/// Whether a request is sent for the first time, or once more after a refresh.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Try {
     First,
@@ -60,7 +60,8 @@ impl<'g> ProxiedRequest<'g, '_> {
         let forwarding = config.forwarding(admission.permit.route());
         let upload = upload.prepare(forwarding, may_be_sent_again, slot).await?;
 
-        let credential = slot.unless_revoked(pin!(admission.credential(self.minter, now))).await?;
+        let credential =
+            slot.unless_revoked(pin!(admission.upstream_authorization(self.minter, now))).await?;
         let mut sent_token = None;
         if let (Some(login), Some(authorization)) = (login, &credential) {
             let request = upload.copy().map(|upload| (head.clone(), upload));

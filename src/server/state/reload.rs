@@ -42,7 +42,8 @@ pub async fn watch_settings(shared: Arc<Shared>, mut applied: FileStamps, asked:
         let now = stamps(&sources);
         looks = looks.wrapping_add(1);
         let is_due = now != applied || last_fault.is_some() && looks % LOOKS_BETWEEN_RETRIES == 0;
-        let has_settled = std::mem::replace(&mut seen, now) == seen;
+        let has_settled = now == seen;
+        seen = now;
         if !(was_asked || is_due && has_settled) {
             continue;
         }
