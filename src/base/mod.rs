@@ -1,8 +1,9 @@
-//! What every layer builds on: the time, digests and base64, the limits, and calls to providers.
+//! What every layer builds on: the time, digests and base64, list headers, the limits, and calls to providers.
 
 pub mod clock;
 pub mod encoding;
 pub mod errors;
+pub mod headers;
 pub mod issuer;
 pub mod limits;
 pub mod provider_client;

@@ -2,7 +2,6 @@
 
 use std::net::IpAddr;
 use std::path::Path;
-use std::sync::Arc;
 
 use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
@@ -116,8 +115,7 @@ fn token_header(
     let bearer = Some((AUTHORIZATION, format!("Bearer {token}")));
     let Some(route) = route else { return bearer };
     let (from, places) = (config.forwarding(route).tokens.from, &config.token_places);
-    let is_admitted =
-        |tables: &[_]| tables.iter().any(|table: &Arc<_>| route.tenants.admits_some_of(table));
+    let is_admitted = |tables| route.tenants.admits_any_of(tables);
     if from.bearer {
         bearer
     } else if from.query {

@@ -60,46 +60,49 @@ impl Gate {
     ) -> Result<Permit<'g>, Refusal> {
         let permit = decide(routed, ip, presented, trace)?;
         if let Some(method) = method_override {
-            self.authorise_as(method, routed, ip, presented, trace).map_err(|mut refusal| {
-                let detail =
-                    format!("as {method}, which its method override asks for: {}", refusal.detail);
-                refusal.detail = detail.into();
-                refusal
+            self.authorise_as(method, routed, ip, presented, trace).map_err(|refusal| {
+                prefixed(&format!("as {method}, which its method override asks for"), refusal)
             })?;
         }
         Ok(permit)
     }
 
-    /// A COPY or MOVE must be allowed at its `Destination` too.
+    /// A COPY or MOVE, as the method or as its override, must be allowed at its `Destination` too.
     pub(super) fn authorise_destination(
         &self,
         sent: &Routed<'_, '_>,
+        method_override: Option<&Method>,
         request: Request<'_>,
         presented: Option<Presented<'_>>,
         trace: &mut Trace,
     ) -> Result<(), Refusal> {
-        let Some(destination) = webdav::destination(request.method, request.headers)? else {
-            return Ok(());
-        };
-        // The header is forwarded as it is, so it names a path from which the prefix is already gone.
-        let (prefix, _) =
-            split_after(&sent.path, self.config.forwarding(sent.route).stripped_segments);
-        let path = format!("{prefix}{destination}");
-        let mut decide_there = || {
-            let routed = self
-                .config
+        for method in std::iter::once(request.method).chain(method_override) {
+            let Some(destination) = webdav::destination(method, request.headers)? else { continue };
+            // The header is forwarded as it is, so it names a path from which the prefix is already gone.
+            let stripped = self.config.forwarding(sent.route).stripped_segments;
+            let path = [split_after(&sent.path, stripped).0, &destination].concat();
+            self.config
                 .route_table
-                .route(request.method, request.host, &path)
-                .map_err(|none| none.refusal)?;
-            if let Some(presented) = presented {
-                self.check_route_takes(routed.route, presented)?;
-            }
-            decide(&routed, request.ip, presented, trace).map(drop)
-        };
-        decide_there().map_err(|mut refusal| {
-            refusal.detail = format!("at its `Destination`: {}", refusal.detail).into();
-            refusal
-        })
+                .route(method, request.host, &path)
+                .map_err(|none| none.refusal)
+                .and_then(|routed| self.check_further_route(&routed, request.ip, presented, trace))
+                .map_err(|refusal| prefixed("at its `Destination`", refusal))?;
+        }
+        Ok(())
+    }
+
+    /// For a route other than the one that the caller was authenticated on.
+    fn check_further_route(
+        &self,
+        routed: &Routed<'_, '_>,
+        ip: IpAddr,
+        presented: Option<Presented<'_>>,
+        trace: &mut Trace,
+    ) -> Result<(), Refusal> {
+        if let Some(presented) = presented {
+            self.check_route_takes(routed.route, presented)?;
+        }
+        decide(routed, ip, presented, trace).map(drop)
     }
 
     fn authorise_as(
@@ -111,11 +114,8 @@ impl Gate {
         trace: &mut Trace,
     ) -> Result<(), Refusal> {
         let routed = self.route(method, sent.host, &sent.path).map_err(|none| none.refusal)?;
-        if let Some(presented) = presented {
-            self.check_route_takes(routed.route, presented)?;
-        }
-        decide(&routed, ip, presented, trace)?;
-        if self.destination(routed.route) != self.destination(sent.route) {
+        self.check_further_route(&routed, ip, presented, trace)?;
+        if self.backend_of(routed.route) != self.backend_of(sent.route) {
             return Err(Code::RequestInvalid.because("its route goes to another backend or path"));
         }
         let (asked, used) =
@@ -128,8 +128,8 @@ impl Gate {
         Ok(())
     }
 
-    /// `None` if only the front proxy knows.
-    fn destination(&self, route: &Route) -> Option<(usize, usize)> {
+    /// The upstream and the segments that are stripped. `None` if only the front proxy knows.
+    fn backend_of(&self, route: &Route) -> Option<(usize, usize)> {
         let forwarding = self.config.forwarding(route);
         let is_known = self.config.upstream_of(route).is_declared;
         is_known.then_some((forwarding.upstream, forwarding.stripped_segments))
@@ -144,4 +144,9 @@ fn decide<'g>(
 ) -> Result<Permit<'g>, Refusal> {
     let requester = presented.map(|presented| presented.requester);
     routed.decide_each_reading(ip, |request| Permit::decide(request, requester, trace))
+}
+
+fn prefixed(context: &str, mut refusal: Refusal) -> Refusal {
+    refusal.detail = format!("{context}: {}", refusal.detail).into();
+    refusal
 }

@@ -16,7 +16,7 @@ use crate::login::cookies;
 use crate::refusal::bearer::{bearer_token, checked_token, single_header, without_scheme};
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::tenant::{TenantFilter, TenantSettings};
+use crate::tenant::TenantFilter;
 
 /// A caller who is verified and not revoked, with the credential that they presented.
 pub struct Authenticated<'h> {
@@ -236,7 +236,7 @@ impl Gate {
             .token_places
             .headers
             .iter()
-            .filter(|(_, tables)| admits_any(tables, tenants));
+            .filter(|(_, tables)| tenants.admits_any_of(tables));
         places.filter_map(|(name, _)| {
             let value = single_header(headers, name).transpose()?;
             let token =
@@ -252,7 +252,9 @@ impl Gate {
     ) -> impl Iterator<Item = Result<(&'h str, TokenPlace), Refusal>> {
         let places = &self.config.token_places.cookies;
         cookies::all(headers)
-            .filter(|(name, _)| places.get(*name).is_some_and(|tables| admits_any(tables, tenants)))
+            .filter(|(name, _)| {
+                places.get(*name).is_some_and(|tables| tenants.admits_any_of(tables))
+            })
             .map(|(name, value)| {
                 Ok((checked_token(value.as_bytes())?, TokenPlace::Cookie(name.into())))
             })
@@ -315,10 +317,6 @@ impl Gate {
             tables.into_iter().flatten().map(|table| table.name.clone()).collect(),
         ))
     }
-}
-
-fn admits_any(tables: &[Arc<TenantSettings>], tenants: &TenantFilter) -> bool {
-    tables.iter().any(|table| tenants.admits_some_of(table))
 }
 
 /// A request may carry several credentials, so a refusal says which it is about.

@@ -147,18 +147,11 @@ impl Gate {
         };
 
         let presented = authenticated.as_ref().map(presented);
+        let other_method = method_override.as_ref();
         let decision = self
-            .authorise(&routed, method_override.as_ref(), request.ip, presented, trace)
+            .authorise(&routed, other_method, request.ip, presented, trace)
             .and_then(|permit| {
-                self.authorise_destination(&routed, request, presented, trace)?;
-                if let Some(method) = &method_override {
-                    self.authorise_destination(
-                        &routed,
-                        Request { method, ..request },
-                        presented,
-                        trace,
-                    )?;
-                }
+                self.authorise_destination(&routed, other_method, request, presented, trace)?;
                 Ok(permit)
             });
         let permit = match decision {

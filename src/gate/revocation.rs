@@ -34,7 +34,7 @@ impl Gate {
         minter: &Minter,
     ) -> Result<Revocable, Refusal> {
         match self.read_to_revoke(token, owners, now, minter).await {
-            Err(refusal) if is_final(&refusal) => Ok(Revocable::Invalid(refusal)),
+            Err(refusal) if refusal.is_final() => Ok(Revocable::Invalid(refusal)),
             outcome => outcome,
         }
     }
@@ -110,7 +110,7 @@ impl Gate {
                 .await
             {
                 Ok(identity) => readings.push(identity),
-                Err(refused) if is_final(&refused) => _ = refusal.get_or_insert(refused),
+                Err(refused) if refused.is_final() => _ = refusal.get_or_insert(refused),
                 Err(refused) => return Err(refused),
             }
         }
@@ -154,9 +154,4 @@ pub struct Owners<'a> {
     pub tenants: &'a TenantFilter,
     /// Whoever revokes has said that it is this tenant's.
     pub is_named: bool,
-}
-
-/// Whether waiting, or asking another replica, could not make the token good.
-fn is_final(refusal: &Refusal) -> bool {
-    refusal.blames_credential() && !refusal.may_become_valid()
 }

@@ -8,6 +8,7 @@ use http::header::{AUTHORIZATION, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderMap, HeaderValue};
 use percent_encoding::percent_decode_str;
 
+use crate::base::headers::list_items;
 use crate::refusal::bearer::{checked_token, single_header};
 use crate::refusal::{Code, Refusal};
 
@@ -89,9 +90,7 @@ fn token_parameter(pair: &str) -> Option<&str> {
 }
 
 fn subprotocols(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    let lists = headers.get_all(SEC_WEBSOCKET_PROTOCOL).into_iter();
-    let names = lists.flat_map(|list| list.as_bytes().split(|byte| *byte == b','));
-    names.map(<[u8]>::trim_ascii).filter(|name| !name.is_empty())
+    list_items(headers, SEC_WEBSOCKET_PROTOCOL)
 }
 
 fn is_bearer(name: &[u8]) -> bool {

@@ -74,6 +74,11 @@ impl Refusal {
         matches!(self.code, Code::KeyUnknown | Code::TokenNotYetValid)
     }
 
+    /// Whether waiting, or asking another replica, could not make the credential good.
+    pub fn is_final(&self) -> bool {
+        self.blames_credential() && !self.may_become_valid()
+    }
+
     /// Whether it is a failure of the gateway, a backend or a provider.
     pub fn is_server_error(&self) -> bool {
         self.code.status().is_server_error()

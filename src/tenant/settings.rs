@@ -161,6 +161,10 @@ impl TenantFilter {
             .all(|name| ours.iter().any(|own| own == name || own == TenantSettings::table_of(name)))
     }
 
+    pub fn admits_any_of(&self, tables: &[Arc<TenantSettings>]) -> bool {
+        tables.iter().any(|table| self.admits_some_of(table))
+    }
+
     pub fn admits_some_of(&self, table: &TenantSettings) -> bool {
         let is_named = |name: &String| TenantSettings::table_of(name) == table.name;
         self.0.as_ref().is_none_or(|names| names.iter().any(is_named))

@@ -142,17 +142,17 @@ impl ClaimRules {
     }
 
     pub fn audience_fits(&self, claims: &Claims) -> bool {
-        let mut found = self.audience_claims.iter().flat_map(|name| claims.items(name));
-        found.any(|found| self.audiences.iter().any(|audience| found == audience))
+        self.audiences.iter().any(|audience| self.is_for(audience, claims))
     }
 
     /// The places in `audiences` of those that the token is for.
     pub fn audiences_of(&self, claims: &Claims) -> SmallVec<[usize; 2]> {
-        let is_named = |audience: &String| {
-            let mut found = self.audience_claims.iter().flat_map(|name| claims.items(name));
-            found.any(|found| found == audience)
-        };
-        (0..self.audiences.len()).filter(|index| is_named(&self.audiences[*index])).collect()
+        (0..self.audiences.len()).filter(|at| self.is_for(&self.audiences[*at], claims)).collect()
+    }
+
+    fn is_for(&self, audience: &str, claims: &Claims) -> bool {
+        let mut found = self.audience_claims.iter().flat_map(|name| claims.items(name));
+        found.any(|found| found == audience)
     }
 
     pub fn requirements_hold(&self, claims: &Claims) -> bool {

@@ -98,7 +98,7 @@ pub async fn log_out(shared: State, head: Parts) -> Answer {
     for found in gate.identify_presented_tokens(request, &tenants, clock::now()).await {
         match found {
             Ok(caller) => callers.push(caller),
-            Err(refusal) if refusal.blames_credential() && !refusal.may_become_valid() => {}
+            Err(refusal) if refusal.is_final() => {}
             Err(refusal) => return Err(refusal.into()),
         }
     }
@@ -118,11 +118,7 @@ pub async fn log_out(shared: State, head: Parts) -> Answer {
         .await
     {
         // A person who presses the button twice has what they wanted.
-        Err(refusal)
-            if refusal.blames_credential()
-                && !refusal.may_become_valid()
-                && login::wants_page(&head.headers) =>
-        {
+        Err(refusal) if refusal.is_final() && login::wants_page(&head.headers) => {
             Ok(pages::logged_out())
         }
         Err(refusal) => Err(refusal.into()),

@@ -8,8 +8,8 @@ use http::header::HOST;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
-use super::headers::list_items;
 use super::invalid;
+use crate::base::headers::list_items;
 use crate::config::{ServerSettings, host_name};
 use crate::refusal::Refusal;
 

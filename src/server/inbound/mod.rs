@@ -1,12 +1,12 @@
 //! Reading a request as it arrives: who sent it, what it asks for, and whether it is well formed.
 
 mod client;
-mod headers;
+
 mod shape;
 mod target;
 
 pub use client::{ClientInfo, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, Peer, trusted_chain};
-pub use headers::list_items;
+
 pub use shape::{check_method, check_shape};
 pub use target::{build_target, with_path};
 

@@ -4,8 +4,8 @@ use http::Method;
 use http::header::TRANSFER_ENCODING;
 use http::request::Parts;
 
-use super::headers::list_items;
 use super::invalid;
+use crate::base::headers::list_items;
 use crate::base::limits;
 use crate::refusal::Refusal;
 

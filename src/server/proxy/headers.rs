@@ -5,14 +5,13 @@ use hyper::body::Body;
 
 use super::upload::Upload;
 use super::{identity_headers, tokens};
+use crate::base::headers::list_items;
 use crate::config::Config;
 use crate::gate::Admission;
 use crate::gate::method_override;
 use crate::login::cookies;
 use crate::refusal::bearer::CLAIMGATE_TOKEN;
-use crate::server::inbound::{
-    ClientInfo, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, list_items,
-};
+use crate::server::inbound::{ClientInfo, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO};
 
 /// What is spoken to the backend for one request.
 #[derive(Clone, Copy, PartialEq, Eq)]

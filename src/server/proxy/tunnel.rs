@@ -10,8 +10,8 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
 use super::upload::Upload;
+use crate::base::headers::list_items;
 use crate::server::connections::{AbortableTask, RequestSlot};
-use crate::server::inbound::list_items;
 
 /// Each idle socket holds two of these.
 const BUFFER_BYTES: usize = 4096;

@@ -127,12 +127,7 @@ pub fn stamps(sources: &[PathBuf]) -> FileStamps {
             changed_at: (file.ctime(), file.ctime_nsec()),
         })
     };
-    sources
-        .iter()
-        .flat_map(files)
-        .map(|path| (stamp(&path), path))
-        .map(|(stamp, path)| (path, stamp))
-        .collect()
+    sources.iter().flat_map(files).map(|path| (path.clone(), stamp(&path))).collect()
 }
 
 /// With those one folder down, which are not read: the load that they cause warns of them.
