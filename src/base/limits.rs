@@ -50,6 +50,10 @@ pub const DRAIN_SILENCE: Duration = Duration::from_secs(5);
 pub const DRAIN_BYTES: usize = 64 * MIB;
 /// Per worker. Anyone can cause one by sending a body without a token.
 pub const DRAINS: usize = 64;
+/// How long the head of a backend's refusal of an upload waits for its body.
+pub const EARLY_ANSWER_TIME: Duration = Duration::from_secs(5);
+/// More than this would not fit a client's first HTTP/2 window.
+pub const EARLY_ANSWER_BYTES: usize = 64 * KIB;
 
 // Tokens and keys
 

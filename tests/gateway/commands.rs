@@ -107,6 +107,8 @@ async fn init_works_for_every_preset_or_writes_nothing() {
         let site = Site::empty();
         site.run(&init(preset)).await.exited(0);
         site.run(&["policy", "test"]).await.exited(0);
+        site.run(&["check", "--offline", "--strict"]).await.exited(0);
+        assert_contains(&site.read("claimgate.toml"), &["preserve_host = true"]);
     }
     let site = Site::empty();
     assert_contains(&site.run(&init("github-actions")).await.exited(2).err, &["require"]);

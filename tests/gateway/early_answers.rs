@@ -96,6 +96,48 @@ async fn a_backends_answer_arrives_though_it_closes_during_the_upload() {
 }
 
 #[tokio::test]
+#[ignore = "needs curl, which tests/run installs"]
+async fn curl_gets_the_body_of_a_refusal_though_it_stops_sending_at_the_head() {
+    let (world, backend) = with_socket_backend(&format!("{UPSTREAM}{PUBLIC}")).await;
+    world.site.write("large", vec![b'x'; 20 * MIB]);
+    let url = world.url("/");
+    for rest in ["too much".to_owned(), "x".repeat(20_000)] {
+        let refuse = async {
+            let mut request = next_request(&backend).await;
+            let head =
+                "HTTP/1.1 413 Too Large\r\nTransfer-Encoding: chunked\r\nConnection: close\r\n\r\n";
+            request.write_all(head.as_bytes()).await.unwrap();
+            tokio::time::sleep(std::time::Duration::from_millis(300)).await;
+            let body = format!("{:x}\r\n{rest}\r\n0\r\n\r\n", rest.len());
+            request.write_all(body.as_bytes()).await.unwrap();
+            request
+        };
+        let curl = ["curl", "-s", "--http2-prior-knowledge", "--data-binary", "@large", &url];
+        let (_open, curl) = tokio::join!(refuse, run_program(&world.site, &curl));
+        assert_eq!(curl.exited(0).out, rest);
+    }
+}
+
+#[tokio::test]
+async fn a_refusal_of_an_upload_that_is_long_or_breaks_off_is_passed_on_as_it_is() {
+    let (world, backend) = with_socket_backend(&format!("{UPSTREAM}{PUBLIC}")).await;
+    for (declared, sent) in [(MIB, MIB), (100, 10)] {
+        let refuse = async {
+            let mut request = next_request(&backend).await;
+            read_until(&mut request, "upload").await;
+            let head = format!(
+                "HTTP/1.1 400 Bad\r\nContent-Length: {declared}\r\nConnection: close\r\n\r\n"
+            );
+            request.write_all((head + &"x".repeat(sent)).as_bytes()).await.unwrap();
+        };
+        let ask =
+            async { world.gateway.request("POST", "/").body("upload").send().await?.text().await };
+        let ((), answer) = tokio::join!(refuse, ask);
+        assert_eq!(answer.ok().map(|text| text.len()), (declared == sent).then_some(sent));
+    }
+}
+
+#[tokio::test]
 async fn trailers_pass_and_a_transfer_coding_that_would_lose_its_label_is_refused() {
     let (world, backend) = with_socket_backend(&format!("{UPSTREAM}{PUBLIC}")).await;
     let answered = async |answer: &str| {

@@ -366,3 +366,26 @@ async fn a_revocation_while_the_backends_credential_is_made_refuses_the_request(
     assert_eq!(answer.status, 401);
     assert_contains(answer.header("x-claimgate-problem"), &["token_revoked"]);
 }
+
+#[tokio::test]
+async fn a_routes_audience_resource_and_wildcard_host_count_behind_a_proxy() {
+    let tenant = TENANT.replace("\"api\"", "[\"api\", \"tools\"]");
+    let route = "[routes.mcp]\npath = '/mcp'\nhost = '*.example.com'\naudience = 'tools'\nresource = 'https://a.example.com/tools'\nallow = { scopes = 'tools' }\n";
+    let world = World::start(&format!("{}{tenant}{route}", settings("traefik", ""))).await;
+    let ask = async |host, audience| {
+        let bearer =
+            format!("Bearer {}", world.token(json!({ "aud": audience, "scope": "tools" })));
+        let headers = [
+            ("x-forwarded-method", "POST"),
+            ("x-forwarded-host", host),
+            ("x-forwarded-uri", "/mcp"),
+            ("authorization", &bearer),
+        ];
+        question(&world, &headers).await
+    };
+    ask("a.example.com", "tools").await.ok();
+    ask("example.com", "tools").await.refused("route_unknown");
+    let refused = ask("a.example.com", "api").await.refused("audience_mismatch");
+    let metadata = "https://a.example.com/.well-known/oauth-protected-resource/tools";
+    assert_contains(refused.header("www-authenticate"), &["scope=\"tools\"", metadata]);
+}

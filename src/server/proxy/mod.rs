@@ -1,6 +1,7 @@
 //! The streaming reverse proxy.
 
 mod download;
+mod early_answer;
 mod headers;
 mod http2;
 pub mod identity_headers;

@@ -18,7 +18,7 @@ use super::headers::{self, Protocol};
 use super::pool::{BackendRequest, UpstreamPools};
 use super::server_pool::{PooledConnection, SendFailure};
 use super::upload::{Upload, UploadProgress};
-use super::{tokens, tunnel};
+use super::{early_answer, tokens, tunnel};
 use crate::base::errors::with_causes;
 use crate::config::{Config, UpstreamCredential};
 use crate::gate::{Admission, token_from};
@@ -67,6 +67,7 @@ impl Outbound<'_> {
         headers::add_identity(&mut head.headers, self.credential.take(), self.admission);
         strip_prefix(&mut head, forwarding.stripped_segments)?;
 
+        let is_streamed = upload.progress().is_some();
         let (response, connection) =
             self.send(head, upload, protocol, forwarding.timeout, slot).await?;
 
@@ -79,7 +80,11 @@ impl Outbound<'_> {
         }
         // A backend that declined an upgrade may not be reading HTTP any more.
         let reusable = (protocol != Protocol::WebSocket).then_some(connection);
-        Ok(self.pass_on(response, reusable, forwarding.timeout, slot))
+        let response = self.pass_on(response, reusable, forwarding.timeout, slot);
+        if is_streamed && early_answer::stops_upload(response.status()) {
+            return Ok(Box::pin(early_answer::with_body_at_hand(response)).await);
+        }
+        Ok(response)
     }
 
     /// Waits until the answer begins.
