@@ -159,6 +159,10 @@ pub const PENDING_LOGIN_SECONDS: i64 = 1800;
 pub const RETURN_TO_BYTES: usize = 2 * KIB;
 /// Each unknown one costs a read of the store.
 pub const LOGIN_COOKIES_TRIED: usize = 4;
+/// How long after its `iat` a logout token without `exp` is taken.
+pub const LOGOUT_TOKEN_SECONDS: i64 = 300;
+/// Each value that `/_auth/login` passes on to the provider.
+pub const PASSED_PARAMETER_BYTES: usize = KIB;
 /// By one logout of a browser that is logged in to several tenants.
 pub const LOGINS_ENDED_AT_ONCE: usize = 64;
 /// Far longer than other calls: giving up could lose a refresh token that was already replaced.

@@ -38,6 +38,8 @@ pub struct ProviderError {
     message: String,
     /// The provider's answer, if it gave one and that was the fault.
     pub status: Option<StatusCode>,
+    /// No connection came about.
+    pub is_unreachable: bool,
 }
 
 impl ProviderClient {
@@ -59,7 +61,10 @@ impl ProviderClient {
     ) -> Result<Answer, ProviderError> {
         let shown = format!("{}{}", url.origin().ascii_serialization(), url.path());
         let failed = |cause: &str| ProviderError::new(format!("{shown}: {cause}"));
-        let broken = |error: reqwest::Error| failed(&with_causes(&error.without_url()));
+        let broken = |error: reqwest::Error| ProviderError {
+            is_unreachable: error.is_connect() || error.is_timeout(),
+            ..failed(&with_causes(&error.without_url()))
+        };
 
         let request = self.client(url).map_err(failed)?.request(method, url.clone());
         let request = complete(request.header(header::ACCEPT, "application/json"));
@@ -140,7 +145,7 @@ impl Answer {
 
 impl ProviderError {
     pub fn new(message: impl Into<String>) -> Self {
-        Self { message: message.into(), status: None }
+        Self { message: message.into(), status: None, is_unreachable: false }
     }
 }
 

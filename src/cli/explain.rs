@@ -8,7 +8,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Map, Value, json};
 
-use super::{Failure, Outcome, Result, hints, pasted, read_store, report};
+use super::pasted::{self, Pasted};
+use super::{Failure, Outcome, Result, hints, printable, read_store, report};
 use crate::base::clock;
 use crate::base::issuer::gateway_issuer;
 use crate::config::{Config, UpstreamCredential, host_name};
@@ -16,7 +17,7 @@ use crate::gate::{self, Admission, Gate};
 use crate::mint::{InternalClaims, TokenIssuer};
 use crate::policy::Route;
 use crate::refusal::Refusal;
-use crate::refusal::trace::{Step, Trace};
+use crate::refusal::trace::{HINT, Step, Trace};
 
 /// The arguments of `claimgate explain`.
 #[derive(clap::Args)]
@@ -54,11 +55,11 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
         Some(host) => host_name(host).ok_or_else(|| wrong("--host", "a host name"))?.into_owned(),
         None => config.default_host(),
     };
-    let token = arguments.token.as_deref().map(pasted::token).transpose()?;
+    let pasted = arguments.token.as_deref().map(pasted::read).transpose()?;
     let (mut headers, mut query) = (HeaderMap::new(), target.query().map(String::from));
-    if let Some(token) = &token {
+    if let Some(pasted @ Pasted { token, .. }) = &pasted {
         let route = config.route_table.route(&method, &host, target.path()).ok();
-        match token_header(&config, route.map(|routed| &**routed.route), token) {
+        match token_header(&config, route.map(|routed| &**routed.route), pasted) {
             Some((name, value)) => {
                 let value = HeaderValue::from_bytes(value.as_bytes());
                 headers.insert(name, value.map_err(|_| wrong("--token", "text"))?);
@@ -95,9 +96,12 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
     };
 
     let code = verdict.as_ref().err().map(|refusal| refusal.code);
-    let hints =
-        token.map(|token| hints::for_token(&token, code, &gate, clock::now())).unwrap_or_default();
-    let steps = trace.into_steps();
+    let (advice, steps): (Vec<_>, Vec<_>) =
+        trace.into_steps().into_iter().partition(|step| step.stage == HINT);
+    let mut hints = pasted
+        .map(|pasted| hints::for_token(&pasted.token, code, &gate, clock::now()))
+        .unwrap_or_default();
+    hints.extend(advice.into_iter().map(|step| step.text));
     if arguments.json {
         report(format_args!("{:#}", as_json(&steps, &verdict, &hints)));
     } else {
@@ -110,9 +114,9 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
 fn token_header(
     config: &Config,
     route: Option<&Route>,
-    token: &str,
+    Pasted { token, scheme }: &Pasted,
 ) -> Option<(HeaderName, String)> {
-    let bearer = Some((AUTHORIZATION, format!("Bearer {token}")));
+    let bearer = Some((AUTHORIZATION, format!("{scheme} {token}")));
     let Some(route) = route else { return bearer };
     let (from, places) = (config.forwarding(route).tokens.from, &config.token_places);
     let is_admitted = |tables| route.tenants.admits_any_of(tables);
@@ -198,11 +202,4 @@ fn print(steps: &[Step], verdict: &Verdict, hints: &[String]) {
         }
     }
     hints.iter().for_each(|hint| report(format!("hint: {}", printable(hint))));
-}
-
-/// A token's claims must not be able to steer the terminal.
-fn printable(text: &str) -> String {
-    text.chars()
-        .map(|c| if c.is_control() { c.escape_unicode().to_string() } else { c.into() })
-        .collect()
 }

@@ -164,6 +164,13 @@ fn report(text: impl std::fmt::Display) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }
 
+/// A token's claims must not be able to steer the terminal.
+fn printable(text: &str) -> String {
+    text.chars()
+        .map(|c| if c.is_control() { c.escape_unicode().to_string() } else { c.into() })
+        .collect()
+}
+
 impl Outcome {
     fn of(all_is_well: bool) -> Self {
         if all_is_well { Self::Done } else { Self::Negative }

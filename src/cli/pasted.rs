@@ -6,11 +6,26 @@ use std::path::Path;
 use super::{Failure, Result};
 use crate::base::limits;
 use crate::files::text_file::TextFile;
+use crate::refusal::bearer::MISTAKEN_SCHEMES;
+
+/// A token, with the scheme that it was pasted behind.
+pub struct Pasted {
+    pub token: String,
+    pub scheme: &'static str,
+}
 
 /// `-` stands for standard input, which keeps the token out of the shell's history.
+pub fn read(argument: &str) -> Result<Pasted> {
+    let pasted = clean(&if argument == "-" { standard_input()? } else { argument.to_owned() });
+    if pasted.token.is_empty() {
+        Err(Failure::Usage("the token is empty".into()))
+    } else {
+        Ok(pasted)
+    }
+}
+
 pub fn token(argument: &str) -> Result<String> {
-    let token = clean(&if argument == "-" { standard_input()? } else { argument.to_owned() });
-    if token.is_empty() { Err(Failure::Usage("the token is empty".into())) } else { Ok(token) }
+    Ok(read(argument)?.token)
 }
 
 fn standard_input() -> Result<String> {
@@ -23,11 +38,11 @@ fn standard_input() -> Result<String> {
     Ok(TextFile::decode(Path::new("standard input"), &bytes)?.text)
 }
 
-fn clean(pasted: &str) -> String {
+fn clean(pasted: &str) -> Pasted {
     if let Ok(answer) = serde_json::from_str::<serde_json::Value>(pasted)
-        && let Some(token) = answer["access_token"].as_str()
+        && let Some(token) = answer["access_token"].as_str().or(answer["id_token"].as_str())
     {
-        return token.to_owned();
+        return Pasted { token: token.to_owned(), scheme: "Bearer" };
     }
     let is_noise = |c: char| c.is_whitespace() || "\"'`“”‘’\\,;\u{200b}\u{feff}".contains(c);
     let mut words = pasted.split(is_noise).filter(|word| !word.is_empty()).peekable();
@@ -39,7 +54,12 @@ fn clean(pasted: &str) -> String {
         })
         .is_some()
     {}
-    words.collect()
+    let first = words.peek().copied().unwrap_or_default();
+    let mistaken = MISTAKEN_SCHEMES.into_iter().find(|scheme| scheme.eq_ignore_ascii_case(first));
+    Pasted {
+        token: words.skip(mistaken.iter().len()).collect(),
+        scheme: mistaken.unwrap_or("Bearer"),
+    }
 }
 
 #[cfg(test)]
@@ -49,6 +69,7 @@ mod tests {
         for pasted in [
             "a.b.c\n",
             "Bearer a.b.c",
+            "JWT a.b.c",
             "  \"bearer a.b.c\"  ",
             "'a.\r\n  b.\\\nc'",
             "-H 'Authorization: Bearer a.b.c'",
@@ -56,7 +77,7 @@ mod tests {
             "“a.b.c”",
             r#"{"access_token": "a.b.c", "token_type": "Bearer"}"#,
         ] {
-            assert_eq!(super::clean(pasted), "a.b.c", "{pasted:?}");
+            assert_eq!(super::clean(pasted).token, "a.b.c", "{pasted:?}");
         }
     }
 }

@@ -98,7 +98,7 @@ fn decide(case: &Case, config: &Config, trace: &mut Trace) -> std::result::Resul
         .transpose()?;
     // A case that names no audience is taken to have the right one.
     if let (Some(profile), Some((tenant, claims))) = (&profile, &case.caller)
-        && tenant.settings.rules.audience_claims.iter().any(|name| claims.get(name).is_some())
+        && tenant.settings.rules.audience_claims.iter().any(|path| path.is_in(claims))
         && !matches!(route.allow, Allow::Anyone)
     {
         profile.check_audience(&config.forwarding(route).tokens.audiences)?;

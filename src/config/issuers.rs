@@ -1,16 +1,10 @@
-//! A tenant's issuers, its template values, and where the keys for each are.
+//! A tenant's issuers and its template values.
 
-use super::provider_access::{HTTP_HELP, ProviderAccess};
 use super::reader::{Node, Result, Table};
 use crate::tenant::Allowed;
 use crate::tenant::issuer::{IssuerPattern, PLACEHOLDER, is_template_value};
-use crate::tenant::keys::{Discovery, KeyOrigin, KeySource};
-use crate::tenant::preset::{Preset, Quirk};
 
-const KEY_SOURCES: [&str; 5] =
-    ["discovery_url", "jwks_url", "jwks_file", "public_key_file", "secret"];
-/// RFC 7518, section 3.2.
-const SHORTEST_HMAC_SECRET: usize = 32;
+use crate::tenant::preset::{Preset, Quirk};
 
 /// A tenant's issuer in each of its spellings, and the values that a template allows.
 pub struct Issuers<'a> {
@@ -24,7 +18,7 @@ pub struct Spelling<'a> {
     pub pattern: IssuerPattern,
     pub written_with_slash: bool,
     /// Whether it is written in the file, and not added by the preset.
-    is_written: bool,
+    pub is_written: bool,
 }
 
 pub fn read<'a>(table: &Table<'a>, preset: &Preset) -> Result<Issuers<'a>> {
@@ -127,122 +121,4 @@ impl Issuers<'_> {
         let first = self.spellings.first().filter(|_| !matches!(self.allowed, Allowed::Any))?;
         Some(format!("{}{}", first.pattern, if first.written_with_slash { "/" } else { "" }))
     }
-
-    pub fn with_keys(
-        &self,
-        table: &Table<'_>,
-        preset: &Preset,
-        access: &ProviderAccess,
-    ) -> Result<Vec<(IssuerPattern, KeySource)>> {
-        let fetch_token = table.optional("fetch_token", Node::secret)?;
-        let configured = self.configured_origin(table, access)?;
-        let with_source = |spelling: &Spelling<'_>| {
-            let origin = configured
-                .clone()
-                .map_or_else(|| self.discovered_origin(spelling, preset, access), Ok)?;
-            if matches!(self.allowed, Allowed::Any)
-                && origin.url().is_some_and(has_placeholder_in_host)
-            {
-                return Err(spelling
-                    .node
-                    .fault("with `allowed = [\"*\"]` would let a token choose the host that keys are fetched from")
-                    .help("list the allowed values, or set a `jwks_url` with a fixed host"));
-            }
-            let source = KeySource {
-                origin,
-                client: access.client.clone(),
-                fetch_token: fetch_token.clone(),
-                allow_http: access.allow_http,
-            };
-            Ok((spelling.pattern.clone(), source))
-        };
-        self.spellings.iter().map(with_source).collect()
-    }
-
-    fn configured_origin(
-        &self,
-        table: &Table<'_>,
-        access: &ProviderAccess,
-    ) -> Result<Option<KeyOrigin>> {
-        let mut given = KEY_SOURCES.iter().filter_map(|key| table.get(key));
-        let Some(node) = given.next() else { return Ok(None) };
-        if let Some(second) = given.next() {
-            return Err(second
-                .fault(format!("and `{}` both say where the keys are", node.key))
-                .help("keep one"));
-        }
-        let url = || {
-            let url = node.string()?;
-            if url.contains(PLACEHOLDER) && matches!(self.allowed, Allowed::NotATemplate) {
-                return Err(node.fault("has `{tenant}`, but the issuer has not"));
-            }
-            access
-                .check(&url.replace(PLACEHOLDER, "value"))
-                .map_err(|cause| node.fault(cause).help(HTTP_HELP))?;
-            Ok(url)
-        };
-        let origin = match node.key {
-            "discovery_url" => self.discovery(url()?),
-            "jwks_url" => KeyOrigin::JwksUrl(url()?),
-            "jwks_file" => KeyOrigin::JwksFile(node.path()?),
-            "public_key_file" => KeyOrigin::PublicKeyFile(node.path()?),
-            _ => KeyOrigin::Secret(node.long_secret(SHORTEST_HMAC_SECRET)?),
-        };
-        let keys = origin.read_local().map_err(|fault| node.caused_by(&fault))?;
-        if origin.url().is_none() && keys.usable.is_empty() {
-            let reasons: Vec<_> = keys.skipped.iter().map(|key| key.reason.as_str()).collect();
-            return Err(node.fault("holds no usable key").help(if reasons.is_empty() {
-                "its list is empty".into()
-            } else {
-                reasons.join("; ")
-            }));
-        }
-        Ok(Some(origin))
-    }
-
-    /// A spelling that cannot be fetched from, such as `accounts.google.com`, borrows the keys of the
-    /// first that can.
-    fn discovered_origin(
-        &self,
-        spelling: &Spelling<'_>,
-        preset: &Preset,
-        access: &ProviderAccess,
-    ) -> Result<KeyOrigin> {
-        let check =
-            |spelling: &Spelling<'_>| access.check(spelling.pattern.with_value("value").as_str());
-        let has_own = spelling.is_written && preset.quirk != Quirk::AdfsAccessTokenIssuer;
-        let mut fetchable = has_own
-            .then_some(spelling)
-            .into_iter()
-            .chain(&self.spellings)
-            .filter(|found| check(found).is_ok());
-        let Some(base) = fetchable.next() else {
-            let cause = check(spelling).err().unwrap_or_default();
-            return Err(spelling
-                .node
-                .fault(format!("{cause}, so its keys cannot be discovered"))
-                .help(format!(
-                    "{HTTP_HELP}; or set `jwks_url`, `jwks_file`, `public_key_file` or `secret`"
-                )));
-        };
-        let url = Discovery::url_for(&base.pattern);
-        Ok(self.discovery(if preset.quirk == Quirk::EntraDirectories {
-            url.replace(PLACEHOLDER, "common")
-        } else {
-            url
-        }))
-    }
-
-    fn discovery(&self, url: String) -> KeyOrigin {
-        KeyOrigin::Discovery(Discovery {
-            url,
-            issuers: self.spellings.iter().map(|spelling| spelling.pattern.clone()).collect(),
-        })
-    }
-}
-
-fn has_placeholder_in_host(url: &str) -> bool {
-    let origin =
-        |value| url::Url::parse(&url.replace(PLACEHOLDER, value)).map(|url| url.origin()).ok();
-    origin("a").is_none() || origin("a") != origin("b")
 }

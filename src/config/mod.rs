@@ -1,12 +1,15 @@
 //! A settings file to checked, ready-to-use types. No other folder reads raw settings.
 
+mod allow;
 mod bypasses;
 mod certificates;
+mod claim_rules;
 mod claims;
 mod clients;
 mod http_values;
 mod ignored_policies;
 mod issuers;
+mod key_sources;
 mod login;
 mod overlaps;
 mod policies;
@@ -19,6 +22,7 @@ mod server;
 mod storage;
 mod tenants;
 mod upstreams;
+mod value_sets;
 mod values;
 
 pub use http_values::host_name;

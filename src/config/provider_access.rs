@@ -8,15 +8,26 @@ use url::Url;
 use super::reader::{Node, Result, Table};
 use super::{HOUR, certificates, http_values};
 use crate::base::provider_client::{ProviderClient, check_url, is_loopback};
+use crate::files::diagnostic::Diagnostic;
+use crate::tenant::issuer::canonical;
+use crate::tenant::keys::pem;
+use crate::tenant::preset::{ClientAssertion, Preset};
 use crate::tenant::provider::{ClientCredentials, ClientProof, ServiceToken};
 use crate::tenant::{Graph, GraphSettings, Introspection, IntrospectionSettings};
 use crate::token::{JwtSigner, SigningAlgorithm, SigningKey};
 
 pub const HTTP_HELP: &str = "plain http is taken on loopback, or with `allow_http = true`";
-const CLIENT_KEYS: [&str; 5] =
-    ["client_id", "client_secret", "client_auth", "private_key_file", "key_id"];
+const CLIENT_KEYS: [&str; 7] = [
+    "client_id",
+    "client_secret",
+    "client_auth",
+    "private_key_file",
+    "key_id",
+    "certificate_file",
+    "assertion_audience",
+];
 /// Those that the gateway sets itself, or that would undo what it sets.
-const OWN_PARAMETERS: [&str; 14] = [
+pub const OWN_PARAMETERS: [&str; 14] = [
     "grant_type",
     "response_type",
     "response_mode",
@@ -38,6 +49,26 @@ pub struct ProviderAccess {
     pub client: Arc<ProviderClient>,
     pub allow_http: bool,
     pub has_discovery: bool,
+    pub assertion: AssertionStyle,
+}
+
+/// How a preset wants the assertion of `private_key_jwt`.
+#[derive(Default)]
+pub struct AssertionStyle {
+    audience: Option<String>,
+    is_entras: bool,
+}
+
+impl AssertionStyle {
+    pub fn of(preset: &Preset, issuer: Option<String>) -> Self {
+        let issuer = issuer.as_deref().map(canonical);
+        let audience = match preset.client_assertion {
+            ClientAssertion::ForEndpoint | ClientAssertion::WithCertificate => None,
+            ClientAssertion::ForIssuer => issuer.map(String::from),
+            ClientAssertion::ForIssuerWithSlash => issuer.map(|issuer| format!("{issuer}/")),
+        };
+        Self { audience, is_entras: preset.client_assertion == ClientAssertion::WithCertificate }
+    }
 }
 
 /// The value of `client_auth`: how the gateway authenticates to a provider.
@@ -56,7 +87,12 @@ impl ProviderAccess {
             .optional("ca_file", certificates::read)?
             .map(|ca| Arc::new(ProviderClient::trusting_only(&ca)));
         let client = private.unwrap_or_else(|| default_client.clone());
-        Ok(Self { client, allow_http: table.flag("allow_http", false)?, has_discovery: false })
+        Ok(Self {
+            client,
+            allow_http: table.flag("allow_http", false)?,
+            has_discovery: false,
+            assertion: AssertionStyle::default(),
+        })
     }
 
     pub fn check(&self, url: &str) -> std::result::Result<Url, String> {
@@ -79,7 +115,7 @@ impl ProviderAccess {
         let table = client_table(node, &["url", "cache"])?;
         Ok(Introspection::new(IntrospectionSettings {
             url: self.endpoint(&table, "url")?,
-            credentials: credentials(&table, ClientAuth::Basic)?,
+            credentials: credentials(&table, ClientAuth::Basic, &self.assertion)?,
             cache: cache_time(&table, 30)?,
         }))
     }
@@ -93,7 +129,7 @@ impl ProviderAccess {
         Ok(Graph::new(GraphSettings {
             url,
             token_url: self.endpoint(&table, "token_url")?,
-            credentials: credentials(&table, ClientAuth::Body)?,
+            credentials: credentials(&table, ClientAuth::Body, &self.assertion)?,
             cache: cache_time(&table, 300)?,
         }))
     }
@@ -116,7 +152,7 @@ impl ProviderAccess {
         );
         Ok(ServiceToken::new(
             access.client,
-            credentials(&table, ClientAuth::Basic)?,
+            credentials(&table, ClientAuth::Basic, &access.assertion)?,
             url,
             parameters,
         ))
@@ -128,7 +164,11 @@ pub fn client_table<'a>(node: &Node<'a>, keys: &[&str]) -> Result<Table<'a>> {
     node.table(&[&CLIENT_KEYS, keys].concat())
 }
 
-pub fn credentials(table: &Table<'_>, with_secret: ClientAuth) -> Result<ClientCredentials> {
+pub fn credentials(
+    table: &Table<'_>,
+    with_secret: ClientAuth,
+    style: &AssertionStyle,
+) -> Result<ClientCredentials> {
     let methods = [
         ("basic", ClientAuth::Basic),
         ("body", ClientAuth::Body),
@@ -154,15 +194,12 @@ pub fn credentials(table: &Table<'_>, with_secret: ClientAuth) -> Result<ClientC
         match table.optional("client_auth", |node| node.choice(&methods))?.unwrap_or(implied) {
             ClientAuth::Basic => ClientProof::Basic(secret()?),
             ClientAuth::Body => ClientProof::Body(secret()?),
-            ClientAuth::PrivateKeyJwt => {
-                let node = table.required("private_key_file", "\"keys/client.pem\"")?;
-                let signer =
-                    JwtSigner::new(&signing_key(node)?, table.optional("key_id", Node::string)?);
-                let signer = signer.map_err(|error| {
-                    node.fault(format!("holds a key that cannot sign: {error}"))
-                })?;
-                ClientProof::PrivateKeyJwt(Arc::new(signer))
-            }
+            ClientAuth::PrivateKeyJwt => ClientProof::PrivateKeyJwt {
+                signer: Arc::new(signer(table, style)?),
+                audience: table
+                    .optional("assertion_audience", Node::string)?
+                    .or(style.audience.clone()),
+            },
             ClientAuth::None => ClientProof::None,
         };
     Ok(ClientCredentials { id, proof })
@@ -174,6 +211,32 @@ pub fn params(table: &Table<'_>) -> Result<Vec<(String, String)>> {
         false => Ok((entry.key.to_owned(), entry.scalar()?)),
     };
     table.entries("params")?.iter().map(param).collect()
+}
+
+fn signer(table: &Table<'_>, style: &AssertionStyle) -> Result<JwtSigner> {
+    let node = table.required("private_key_file", "\"keys/client.pem\"")?;
+    let (key, id) = (signing_key(node)?, table.optional("key_id", Node::string)?);
+    let signer = JwtSigner::new(&key, id.clone())
+        .map_err(|error| node.fault(format!("holds a key that cannot sign: {error}")))?;
+    let is_keys = |der: &Vec<u8>| pem::from_der(der).is_ok_and(|public| public == key.public);
+    let certificate = match table.get("certificate_file") {
+        Some(file) => {
+            let found = certificates::read(file)?.into_iter().find(is_keys);
+            Some(found.ok_or_else(|| {
+                file.fault("has no certificate for the key in `private_key_file`")
+            })?)
+        }
+        // Key Vault exports the key and its certificate as one file.
+        None if style.is_entras => {
+            certificates::read(node).unwrap_or_default().into_iter().find(is_keys)
+        }
+        None => None,
+    };
+    Ok(match certificate {
+        Some(der) if style.is_entras => signer.with_certificate(&der).for_entra(id),
+        Some(der) => signer.with_certificate(&der),
+        None => signer,
+    })
 }
 
 fn signing_key(node: &Node<'_>) -> Result<SigningKey> {
@@ -189,4 +252,15 @@ fn signing_key(node: &Node<'_>) -> Result<SigningKey> {
 
 fn cache_time(table: &Table<'_>, default_seconds: i64) -> Result<Duration> {
     Ok(Duration::from_secs(table.seconds("cache", default_seconds, 1..=HOUR)?.unsigned_abs()))
+}
+
+/// Entra does not know a key by the thumbprint that is the default `kid`.
+pub fn unnamed_key_warning(client: &Node<'_>, style: &AssertionStyle) -> Option<Diagnostic> {
+    let entries = client.entries().ok().filter(|_| style.is_entras)?;
+    let find = |key| entries.iter().find(|entry| entry.key == key);
+    let key_file = find("private_key_file")?;
+    let is_named = find("key_id").or(find("certificate_file")).is_some()
+        || certificates::read(key_file).is_ok();
+    let fault = key_file.fault("has no certificate, by which Entra knows the key");
+    (!is_named).then(|| fault.help("add `certificate_file`, with the one that you uploaded"))
 }

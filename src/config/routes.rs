@@ -1,18 +1,19 @@
 //! `[routes.NAME]`.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use http::Method;
 
-use super::http_values::{host_or_wildcard, methods, scopes};
+use super::http_values::{host_or_wildcard, methods};
+
 use super::reader::{Node, Result, Table};
 use super::route_tokens::{self, RouteTokens};
 use super::tenants::Tenants;
-use super::{ServerSettings, Upstream, upstreams};
-use crate::files::diagnostic::{Diagnostic, nearest};
-use crate::policy::{Allow, Pattern, Policies, Route, RouteTable, Rule, VerbatimPath};
+use super::{ServerSettings, Upstream, allow, upstreams};
+use crate::files::diagnostic::Diagnostic;
+use crate::policy::{Allow, Pattern, Policies, Route, RouteTable, VerbatimPath};
 use crate::tenant::TenantFilter;
 
 const KEYS: &[&str] = &[
@@ -115,7 +116,9 @@ pub fn read<'a>(
             pattern,
             methods: table.optional("methods", methods)?,
             allow: table
-                .optional("allow", |node| allow(node, tenants, closed_roles.as_ref()))?
+                .optional("allow", |node| {
+                    allow::read(node, tenants, closed_roles.as_ref(), warnings)
+                })?
                 .flatten(),
             host: table.optional("host", host_or_wildcard)?,
             tenants: filter,
@@ -219,49 +222,4 @@ fn tenant_name(node: &Node<'_>, tenants: &Tenants) -> Result<String> {
             .suggest(&name, tenants.names()));
     }
     Ok(name)
-}
-
-fn allow(
-    node: &Node<'_>,
-    tenants: &Tenants,
-    closed_roles: Option<&BTreeSet<&str>>,
-) -> Result<Option<Allow>> {
-    if !node.is_table() {
-        let options: [(&str, fn() -> _); 3] = [
-            ("policy", || None),
-            ("anyone", || Some(Allow::Anyone)),
-            ("authenticated", || Some(Allow::Authenticated)),
-        ];
-        return Ok(node.choice(&options)?());
-    }
-    let table = node.table(&["roles", "groups", "scopes"])?;
-    if node.entries()?.is_empty() {
-        return Err(node
-            .fault("asks for nothing")
-            .help("write \"authenticated\" to admit every valid token"));
-    }
-    let role = |item: &Node<'_>| match (item.string()?, closed_roles) {
-        (role, Some(known)) if !known.contains(role.as_str()) && !tenants.all.is_empty() => {
-            Err(item
-                .fault(format!("has `{role}`, which is in no tenant's `roles` table"))
-                .suggest(&role, known))
-        }
-        (role, _) => Ok(role),
-    };
-    let group = |item: &Node<'_>| match item.string()? {
-        group if tenants.knows_qualified(&group) => Ok(group),
-        group => {
-            let (written, name) = group.split_once(':').unwrap_or(("", &group));
-            let tenant =
-                nearest(written, tenants.names()).or(tenants.names().next()).unwrap_or("tenant");
-            Err(item
-                .fault(format!("has {group:?}, which does not start with a tenant's name"))
-                .help(format!("write it like \"{tenant}:{name}\"")))
-        }
-    };
-    Ok(Some(Allow::Rule(Rule {
-        any_of_roles: table.optional("roles", |node| node.list(role))?.unwrap_or_default(),
-        any_of_groups: table.optional("groups", |node| node.list(group))?.unwrap_or_default(),
-        all_of_scopes: table.optional("scopes", scopes)?.unwrap_or_default(),
-    })))
 }

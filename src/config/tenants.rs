@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::issuers::{self, Issuers};
 use super::login::{self, TokenPlaces};
 use super::overlaps::Overlaps;
-use super::provider_access::ProviderAccess;
+use super::provider_access::{AssertionStyle, ProviderAccess, unnamed_key_warning};
 use super::reader::{Node, Result, Table};
-use super::{DAY, HOUR, MINUTE, ServerSettings, claims};
+use super::{DAY, HOUR, MINUTE, ServerSettings, claim_rules, claims, key_sources};
 use crate::base::issuer::gateway_issuer;
 use crate::base::provider_client::ProviderClient;
 use crate::files::diagnostic::Diagnostic;
@@ -33,6 +33,7 @@ const KEYS: &[&str] = &[
     "jwks_file",
     "public_key_file",
     "secret",
+    "secret_encoding",
     "ca_file",
     "fetch_token",
     "allow_http",
@@ -80,9 +81,9 @@ pub fn read(
                 .fault("is this gateway's own issuer")
                 .help("internal tokens are for backends; name the provider here"));
         }
-        let rules = claims::rules(&table, preset, warnings)?;
+        let rules = claim_rules::read(&table, preset, warnings)?;
         overlaps.add(node.key, &issuers, &rules)?;
-        let (tenant, login) = tenant(&table, preset, issuers, rules, &default_client)?;
+        let (tenant, login) = tenant(&table, preset, issuers, rules, &default_client, warnings)?;
         let tenant = Arc::new(tenant);
         token_places.add(&table, &tenant)?;
         logins.extend(login.map(|login| (tenant.name.clone(), Arc::new(login))));
@@ -133,9 +134,11 @@ fn tenant(
     issuers: Issuers<'_>,
     rules: ClaimRules,
     default_client: &Arc<ProviderClient>,
+    warnings: &mut Vec<Diagnostic>,
 ) -> Result<(TenantSettings, Option<LoginSettings>)> {
     let mut access = ProviderAccess::read(table, default_client)?;
-    let with_keys = issuers.with_keys(table, preset, &access)?;
+    access.assertion = AssertionStyle::of(preset, issuers.first());
+    let with_keys = key_sources::read(table, &issuers, preset, &access)?;
     access.has_discovery =
         with_keys.iter().all(|(_, source)| matches!(source.origin, KeyOrigin::Discovery(_)));
     if let Some(node) =
@@ -148,8 +151,11 @@ fn tenant(
     if let Some(node) = table.get("login").filter(|_| matches!(issuers.allowed, Allowed::Any)) {
         return Err(node.fault("needs to know its tenants").help("list them in `allowed`"));
     }
-    let login =
-        table.optional("login", |node| login::read(node, preset, &access, &rules.audiences))?;
+    let login = table
+        .optional("login", |node| login::read(node, preset, &access, &rules.audiences, warnings))?;
+    let own_clients = ["login", "introspection", "graph"].iter().filter_map(|key| table.get(key));
+    warnings
+        .extend(own_clients.filter_map(|client| unnamed_key_warning(client, &access.assertion)));
     let mut clients = table.optional("id_token_audience", Node::strings)?.unwrap_or_default();
     clients.extend(login.iter().map(|login| login.credentials.id.clone()));
     let refresh_max = table.seconds("key_refresh_max", HOUR, 1..=DAY)?;
@@ -173,7 +179,7 @@ fn tenant(
             refresh_max,
             max_age: table.seconds("key_max_age", DAY, 2..=30 * DAY)?,
         },
-        mapping: claims::mapping(table, preset, &rules)?,
+        mapping: claims::mapping(table, preset, &rules, warnings)?,
         rules,
         graph: table.optional("graph", |node| access.graph(node))?,
         introspection: table.optional("introspection", |node| access.introspection(node))?,

@@ -13,6 +13,7 @@ use crate::base::encoding::bearer;
 use crate::base::limits;
 use crate::config::TokenFrom;
 use crate::login::cookies;
+use crate::policy::Route;
 use crate::refusal::bearer::{bearer_token, checked_token, single_header, without_scheme};
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
@@ -111,6 +112,36 @@ impl Gate {
             callers.push(identify.await);
         }
         callers
+    }
+
+    /// Whether a browser's request has a token that would count before any login that it made.
+    pub fn has_token_before_login(&self, headers: &HeaderMap, route: &Route) -> bool {
+        let takes_password = self.config.forwarding(route).tokens.from.basic;
+        takes_password && !matches!(token_from::basic_password(headers), Ok(None))
+            || self.header_tokens(headers, &route.tenants).next().is_some()
+    }
+
+    /// Whether the request has a cookie that a logout would end.
+    pub fn has_cookie_credential(&self, headers: &HeaderMap, tenants: &TenantFilter) -> bool {
+        !self.logins.presented(headers, tenants, 1).is_empty()
+            || self.cookie_tokens(headers, tenants).next().is_some()
+    }
+
+    /// Who the browser is logged in as, to tell them so. It refreshes nothing, and opens nothing.
+    pub async fn last_known_login(
+        &self,
+        headers: &HeaderMap,
+        tenants: &TenantFilter,
+    ) -> Option<Arc<Caller>> {
+        for (party, cookie) in self.logins.presented(headers, tenants, limits::LOGIN_COOKIES_TRIED)
+        {
+            let Ok(login) = self.logins.find(party, cookie).await else { continue };
+            let caller = login.last_caller();
+            if !caller.is_revoked(&self.registry.revocations) && !login.has_run_out() {
+                return Some(caller);
+            }
+        }
+        None
     }
 
     async fn authenticate_without_bearer<'h>(
@@ -214,8 +245,7 @@ impl Gate {
         tenants: &TenantFilter,
     ) -> Refusal {
         let has_another = self.header_tokens(headers, tenants).next().is_some()
-            || self.cookie_tokens(headers, tenants).next().is_some()
-            || self.logins.presented(headers, tenants, 1).into_iter().next().is_some();
+            || self.has_cookie_credential(headers, tenants);
         if has_another {
             judged(
                 refusal,

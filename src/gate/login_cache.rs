@@ -144,6 +144,10 @@ impl CachedLogin {
         self.snapshot.load().caller.clone()
     }
 
+    pub fn has_run_out(&self) -> bool {
+        clock::now() >= self.snapshot.load().ends_at
+    }
+
     /// When `caller` next has something to do.
     pub fn next_event_at(&self) -> UnixTime {
         let snapshot = self.snapshot.load();

@@ -22,8 +22,9 @@ use crate::token::{Expiry, Jws, LogoutToken, SignedClaims};
 
 static CONFIG: LazyLock<Config> = LazyLock::new(|| {
     let tenant = |name: &str| {
+        let audience = if name == "google-iap" { "/projects/1" } else { "api" };
         format!(
-            "[tenants.{name}]\nprovider = '{name}'\nissuer = 'https://{name}.example'\naudience = 'api'\nrequire.repository = 'a'\ntoken_cookie = 'jwt'\n"
+            "[tenants.{name}]\nprovider = '{name}'\nissuer = 'https://{name}.example'\naudience = '{audience}'\nrequire = {{ repository = 'a', project_id = 1 }}\ntoken_cookie = 'jwt'\n"
         )
     };
     let tenants: String = PRESETS.iter().map(|preset| tenant(preset.name)).collect();

@@ -5,8 +5,10 @@ mod pending;
 mod refresh;
 mod relying_party;
 mod service;
+mod settings;
 mod stored;
 
 pub use pending::{PendingLogin, callback_path};
-pub use relying_party::{Endpoints, LoginSettings, RelyingParty};
-pub use service::{LoadedLogin, LoginService};
+pub use relying_party::RelyingParty;
+pub use service::{LoadedLogin, LoginFailure, LoginService};
+pub use settings::{LOGIN_PARAMETERS, LoginSettings, PROMPT, Parameters};

@@ -32,6 +32,9 @@ pub struct PendingLogin {
     /// Whether it comes back to the tenant's own callback.
     #[serde(rename = "o")]
     pub own_callback: bool,
+    /// The user asked for another account, so their logins at other tenants give way to this one.
+    #[serde(rename = "a", default, skip_serializing_if = "std::ops::Not::not")]
+    pub changes_account: bool,
 }
 
 impl PendingLogin {
@@ -51,6 +54,7 @@ impl PendingLogin {
             expires_at: now + limits::PENDING_LOGIN_SECONDS,
             replaces,
             own_callback,
+            changes_account: false,
         }
     }
 

@@ -16,7 +16,6 @@ use crate::base::encoding::{bearer, random_id};
 use crate::base::limits;
 use crate::grant::Audit;
 use crate::refusal::{Code, Refusal};
-use crate::tenant::provider::TokenError;
 
 const RETRY_SECONDS: i64 = 2;
 const POLL_EVERY: Duration = Duration::from_millis(25);
@@ -150,14 +149,7 @@ impl LoginService {
     ) -> Result<LoadedLogin, Refusal> {
         let (id, sent) =
             (&login.grant.id, login.tokens.refresh_token.as_deref().unwrap_or_default());
-        let answer =
-            party.ask_for_tokens(&[("grant_type", "refresh_token"), ("refresh_token", sent)]).await;
-        let answer = answer.map_err(|error| match error {
-            TokenError::InvalidGrant => {
-                Code::TokenRevoked.because("the provider refused the refresh token")
-            }
-            TokenError::Provider(error) => party.unavailable(&error),
-        })?;
+        let answer = party.refresh(sent).await?;
         let newest = answer.refresh_token.clone().unwrap_or_else(|| sent.to_owned());
         if newest != sent {
             let keep = |stored: &mut StoredLogin| {

@@ -3,52 +3,32 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use http::Method;
+use http::{Method, StatusCode};
 use serde_json::{Map, Value};
 use url::Url;
 
 use super::PendingLogin;
+use super::settings::{LoginSettings, Parameters};
 use super::stored::{LOGIN_CLAIMS, StoredLogin, Tokens};
-use crate::base::provider_client::ProviderError;
+use crate::base::encoding::random_id;
+use crate::base::provider_client::{Answer, ProviderError};
 use crate::base::{clock, limits};
 use crate::refusal::{Code, Refusal};
-use crate::tenant::keys::Metadata;
-use crate::tenant::provider::{ClientCredentials, TokenAnswer, TokenError};
+use crate::tenant::keys::Endpoint;
+use crate::tenant::preset::Quirk;
+use crate::tenant::provider::{CLIENT_REFUSED, ClientCredentials, TokenAnswer, TokenError};
 use crate::tenant::{NamedTenant, TenantDirectory, TenantSettings};
 use crate::token::{Claims, Jws};
 
 /// For a refresh that says nothing of how long it is good for.
 const ASSUMED_LIFE_SECONDS: i64 = 300;
 
-/// A tenant's `login` table. Times are in seconds.
-pub struct LoginSettings {
-    pub credentials: ClientCredentials,
-    pub scope: String,
-    pub params: Vec<(String, String)>,
-    pub userinfo: bool,
-    pub own_callback: Option<bool>,
-    pub idle_timeout: i64,
-    pub lifetime: i64,
-    /// A path or a URL.
-    pub after_logout: Option<String>,
-    /// What the page that lists tenants calls it.
-    pub label: Option<String>,
-    pub endpoints: Endpoints,
-}
-
-/// The provider's URLs that the settings give. Each that is set overrides discovery.
-pub struct Endpoints {
-    pub authorization: Option<Url>,
-    pub token: Option<Url>,
-    pub userinfo: Option<Url>,
-    pub revocation: Option<Url>,
-    pub logout: Option<Url>,
-}
-
 /// The gateway as the OpenID Connect client of one tenant's provider.
 pub struct RelyingParty {
     pub named: NamedTenant,
     pub settings: Arc<LoginSettings>,
+    /// Those of the settings, for this value of a template.
+    credentials: ClientCredentials,
     /// Other tenants log in at other issuers.
     pub has_other_issuers: bool,
 }
@@ -67,7 +47,15 @@ impl RelyingParty {
             })
             .collect();
         let has_other_issuers = all.windows(2).any(|pair| pair[0].0.issuer() != pair[1].0.issuer());
-        all.into_iter().map(move |(named, settings)| Self { named, settings, has_other_issuers })
+        all.into_iter().map(move |(named, settings)| {
+            let value = named.tenant.template_value().unwrap_or_default();
+            Self {
+                credentials: settings.credentials.with_value(value),
+                named,
+                settings,
+                has_other_issuers,
+            }
+        })
     }
 
     pub fn name(&self) -> &str {
@@ -92,23 +80,29 @@ impl RelyingParty {
         pending: &PendingLogin,
         state: &str,
         redirect_uri: &str,
+        passed: &Parameters,
     ) -> Result<Url, Refusal> {
         let settings = &self.settings;
-        let url = self
-            .endpoint(&settings.endpoints.authorization, |found| found.authorization_endpoint)
-            .await;
-        let mut url = url.ok_or_else(|| self.unavailable(&missing("authorization")))?;
-        url.query_pairs_mut().extend_pairs(&settings.params).extend_pairs([
+        let mut url = self
+            .required(Endpoint::Authorization)
+            .await
+            .map_err(|error| self.unavailable(&error))?;
+        let (parameters, scope) = (settings.parameters_with(passed, &url), self.scope().await);
+        url.query_pairs_mut().extend_pairs(parameters).extend_pairs([
             ("response_type", "code"),
             ("client_id", &settings.credentials.id),
             ("redirect_uri", redirect_uri),
-            ("scope", &settings.scope),
+            ("scope", &scope),
             ("state", state),
             ("nonce", &pending.nonce()),
             ("code_challenge", &pending.code_challenge()),
             ("code_challenge_method", "S256"),
         ]);
         Ok(url)
+    }
+
+    async fn scope(&self) -> String {
+        self.settings.scopes_at(self.named.metadata().await.as_ref()).join(" ")
     }
 
     /// At a shared callback, an answer that does not name its issuer could be taken for another
@@ -154,7 +148,9 @@ impl RelyingParty {
             TokenError::InvalidGrant => {
                 Code::TokenExpired.because("the provider no longer takes this login's code")
             }
-            TokenError::Provider(error) => self.unavailable(&error),
+            TokenError::Provider(error)
+            | TokenError::Refused(error)
+            | TokenError::Unexplained(error) => self.unavailable(&error),
         })?;
         if answer.id_token.is_none() {
             return Err(self.unavailable(&ProviderError::new(
@@ -170,27 +166,55 @@ impl RelyingParty {
             );
         }
         self.verify_and_merge(
-            Tokens {
-                nonce: pending.nonce(),
-                scope: self.settings.scope.clone(),
-                ..Tokens::default()
-            },
+            Tokens { nonce: pending.nonce(), scope: self.scope().await, ..Tokens::default() },
             answer,
         )
         .await
     }
 
-    pub(super) async fn ask_for_tokens(
-        &self,
-        form: &[(&str, &str)],
-    ) -> Result<TokenAnswer, TokenError> {
-        let url = self
-            .endpoint(&self.settings.endpoints.token, |found| found.token_endpoint)
-            .await
-            .ok_or_else(|| missing("token"))?;
+    /// A refusal that blames the credential means that the login is over.
+    pub(super) async fn refresh(&self, refresh_token: &str) -> Result<TokenAnswer, Refusal> {
+        let form = [("grant_type", "refresh_token"), ("refresh_token", refresh_token)];
+        match self.ask_for_tokens(&form).await {
+            Ok(answer) => return Ok(answer),
+            Err(TokenError::Provider(error)) => return Err(self.unavailable(&error)),
+            Err(TokenError::Unexplained(_)) if self.is_client_refused().await => {
+                return Err(self.unavailable(&ProviderError::new(CLIENT_REFUSED)));
+            }
+            Err(TokenError::Refused(error) | TokenError::Unexplained(error)) => {
+                tracing::info!(
+                    tenant = self.name(),
+                    error = error.to_string(),
+                    "the provider refused a refresh token"
+                );
+            }
+            Err(TokenError::InvalidGrant) => {}
+        }
+        Err(Code::TokenRevoked.because("the provider refused the refresh token"))
+    }
+
+    /// Revoking a made-up token changes nothing, and gets 401 only if the client is at fault (RFC 7009).
+    async fn is_client_refused(&self) -> bool {
+        let answer = self.ask_to_revoke(&random_id()).await;
+        answer.is_some_and(|answer| {
+            answer.is_ok_and(|answer| answer.status == StatusCode::UNAUTHORIZED)
+        })
+    }
+
+    async fn ask_to_revoke(&self, refresh_token: &str) -> Option<Result<Answer, ProviderError>> {
+        let url = self.endpoint(Endpoint::Revocation).await?;
+        let form = [("token", refresh_token), ("token_type_hint", "refresh_token")];
+        Some(
+            self.credentials
+                .post(self.named.client(), &url, &form, limits::PROVIDER_CALL_TIME)
+                .await,
+        )
+    }
+
+    async fn ask_for_tokens(&self, form: &[(&str, &str)]) -> Result<TokenAnswer, TokenError> {
+        let url = self.required(Endpoint::Token).await?;
         TokenAnswer::read(
-            self.settings
-                .credentials
+            self.credentials
                 .post(self.named.client(), &url, form, limits::REFRESH_CALL_TIME)
                 .await?,
         )
@@ -279,18 +303,7 @@ impl RelyingParty {
 
     /// The login has ended here whatever the provider says, so a failure is only logged.
     pub(super) async fn revoke_at_provider(&self, refresh_token: &str) {
-        let Some(url) = self
-            .endpoint(&self.settings.endpoints.revocation, |found| found.revocation_endpoint)
-            .await
-        else {
-            return;
-        };
-        let form = [("token", refresh_token), ("token_type_hint", "refresh_token")];
-        let answer = self
-            .settings
-            .credentials
-            .post(self.named.client(), &url, &form, limits::PROVIDER_CALL_TIME)
-            .await;
+        let Some(answer) = self.ask_to_revoke(refresh_token).await else { return };
         if let Err(error) = answer.and_then(|answer| answer.successful()) {
             tracing::warn!(
                 tenant = self.name(),
@@ -302,22 +315,32 @@ impl RelyingParty {
 
     /// Where the browser goes after a logout: to the provider's, or else straight to `after_logout`.
     pub(super) async fn logout_url(&self, id_token: &str, site: &Url) -> Option<Url> {
-        let afterwards =
-            self.settings.after_logout.as_ref().and_then(|target| site.join(target).ok());
-        let Some(mut url) = self
-            .endpoint(&self.settings.endpoints.logout, |found| found.end_session_endpoint)
-            .await
-        else {
-            return afterwards;
+        self.providers_logout_url(id_token, site).await.or_else(|| self.after_logout(site))
+    }
+
+    pub(super) async fn providers_logout_url(&self, id_token: &str, site: &Url) -> Option<Url> {
+        let mut url = self.endpoint(Endpoint::EndSession).await?;
+        let (hint, way_back) = if self.takes_logout_uri() {
+            (None, "logout_uri")
+        } else {
+            (Some(("id_token_hint", id_token)), "post_logout_redirect_uri")
         };
-        let back = afterwards.as_ref().map(|url| ("post_logout_redirect_uri", url.as_str()));
         url.query_pairs_mut()
-            .extend_pairs([
-                ("id_token_hint", id_token),
-                ("client_id", &self.settings.credentials.id),
-            ])
-            .extend_pairs(back);
+            .extend_pairs(hint)
+            .append_pair("client_id", &self.settings.credentials.id)
+            .extend_pairs(self.after_logout(site).map(|back| (way_back, back)));
         Some(url)
+    }
+
+    /// Cognito has no page of its own to end on.
+    pub fn after_logout(&self, site: &Url) -> Option<Url> {
+        let target =
+            self.settings.after_logout.as_deref().or(self.takes_logout_uri().then_some("/"));
+        site.join(target?).ok()
+    }
+
+    fn takes_logout_uri(&self) -> bool {
+        self.named.tenant.settings.preset.quirk == Quirk::LogoutUri
     }
 
     pub(super) fn unavailable(&self, error: &ProviderError) -> Refusal {
@@ -366,10 +389,7 @@ impl RelyingParty {
     }
 
     async fn userinfo(&self, access_token: &str) -> Result<Map<String, Value>, ProviderError> {
-        let url = self
-            .endpoint(&self.settings.endpoints.userinfo, |found| found.userinfo_endpoint)
-            .await
-            .ok_or_else(|| missing("userinfo"))?;
+        let url = self.required(Endpoint::Userinfo).await?;
         self.named
             .client()
             .call(Method::GET, &url, |request| request.bearer_auth(access_token))
@@ -378,21 +398,20 @@ impl RelyingParty {
             .json()
     }
 
-    async fn endpoint(
-        &self,
-        configured: &Option<Url>,
-        published: fn(Metadata) -> Option<Url>,
-    ) -> Option<Url> {
-        let url = match configured {
+    pub async fn endpoint(&self, endpoint: Endpoint) -> Option<Url> {
+        let url = match self.settings.url_of(endpoint) {
             Some(url) => url.clone(),
-            None => published(self.named.metadata().await?)?,
+            None => self.named.metadata().await?.url_of(endpoint)?.clone(),
         };
         Some(self.named.own_endpoint(url))
     }
-}
 
-fn missing(endpoint: &str) -> ProviderError {
-    ProviderError::new(format!(
-        "discovery failed or names no {endpoint} endpoint; `login.{endpoint}_url` sets one"
-    ))
+    async fn required(&self, endpoint: Endpoint) -> Result<Url, ProviderError> {
+        self.endpoint(endpoint).await.ok_or_else(|| {
+            let (member, setting) = (endpoint.member(), endpoint.setting());
+            ProviderError::new(format!(
+                "discovery failed or names no usable `{member}`; `{setting}` sets one"
+            ))
+        })
+    }
 }

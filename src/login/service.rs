@@ -42,6 +42,15 @@ pub struct RefreshCounts {
     pub ended: AtomicU64,
 }
 
+/// Why a login did not come about.
+pub struct LoginFailure {
+    pub refusal: Refusal,
+    /// The provider vouched for this account, and the tenant does not admit it.
+    pub refused_account: Option<String>,
+    /// Where that account logs out at the provider.
+    pub logout_url: Option<Box<Url>>,
+}
+
 /// What a logout has ended.
 pub struct EndedLogin {
     pub subject: String,
@@ -80,9 +89,9 @@ impl LoginService {
         party: &RelyingParty,
         pending: &PendingLogin,
         code: &str,
-        redirect_uri: &str,
+        redirect_uri: &Url,
         cookie: Option<&str>,
-    ) -> Result<String, Refusal> {
+    ) -> Result<String, LoginFailure> {
         let existing = match cookie {
             Some(cookie) => self
                 .read_if_live(party, &cookies::id_of(cookie))
@@ -97,13 +106,20 @@ impl LoginService {
             return Ok((*cookie).to_owned());
         }
         let value = cookies::new_value();
-        let login = self
-            .new_login(
-                party,
-                cookies::id_of(&value),
-                party.redeem(code, pending, redirect_uri).await?,
-            )
-            .await?;
+        let tokens = party.redeem(code, pending, redirect_uri.as_str()).await?;
+        let login = match self.new_login(party, cookies::id_of(&value), tokens.clone()).await {
+            Ok(login) => login,
+            Err(refusal) if refusal.code == Code::ClaimInvalid => {
+                let logout_url =
+                    party.providers_logout_url(&tokens.id_token, redirect_uri).await.map(Box::new);
+                return Err(LoginFailure {
+                    refusal,
+                    refused_account: tokens.account_name(),
+                    logout_url,
+                });
+            }
+            Err(refusal) => return Err(refusal.into()),
+        };
         let audit = Audit { who: &login.grant.owner(), why: "replaced by a newer login" };
 
         if let Some((cookie, earlier)) = existing {
@@ -301,6 +317,12 @@ impl LoginService {
         }
         Err(Code::TokenRevoked
             .because("this user's access was revoked a moment ago; try again shortly"))
+    }
+}
+
+impl<Cause: Into<Refusal>> From<Cause> for LoginFailure {
+    fn from(cause: Cause) -> Self {
+        Self { refusal: cause.into(), refused_account: None, logout_url: None }
     }
 }
 

@@ -61,6 +61,12 @@ impl Tokens {
         self.obtained_at + ((self.expires_at - self.obtained_at) / 2).max(1)
     }
 
+    /// What the user would call their account.
+    pub fn account_name(&self) -> Option<String> {
+        let claims = self.claims("");
+        claims.identifier(&["email", "preferred_username", "upn", "name", "sub"]).map(String::from)
+    }
+
     /// The newest tokens that claims were taken from.
     pub fn signed(&self) -> impl Iterator<Item = &str> {
         let id_token = (!self.id_token_is_old).then_some(&self.id_token);

@@ -9,12 +9,29 @@ use crate::base::limits;
 /// Where a backend that has its own use for `Authorization` gets the gateway's credential, bare.
 pub const CLAIMGATE_TOKEN: HeaderName = HeaderName::from_static("x-claimgate-token");
 
+/// What clients that were written for other servers send in place of `Bearer`.
+pub const MISTAKEN_SCHEMES: [&str; 3] = ["JWT", "Token", "Bearer:"];
+
 pub fn bearer_token(headers: &HeaderMap) -> Result<&str, Refusal> {
     let value = single_header(headers, &AUTHORIZATION)?
         .ok_or(Code::TokenMissing.because("the request has no bearer token"))?;
-    checked_token(without_scheme(value).ok_or(
-        Code::TokenMissing.because("the `Authorization` header does not start with `Bearer `"),
-    )?)
+    checked_token(without_scheme(value).ok_or_else(|| other_scheme(value))?)
+}
+
+/// Only a known scheme is quoted, since the first word may be the token itself.
+fn other_scheme(value: &[u8]) -> Refusal {
+    const PLAIN: &str = "the `Authorization` header does not start with `Bearer `";
+    let first_word = value.split(|byte| *byte == b' ').next().unwrap_or_default();
+    match MISTAKEN_SCHEMES.iter().find(|scheme| scheme.as_bytes().eq_ignore_ascii_case(first_word))
+    {
+        Some(scheme) => {
+            Code::TokenMissing.because(format!("{PLAIN}; send `Bearer` in place of `{scheme}`"))
+        }
+        None if value.starts_with(b"eyJ") => {
+            Code::TokenMissing.because(format!("{PLAIN}; put that before the token"))
+        }
+        None => Code::TokenMissing.because(PLAIN),
+    }
 }
 
 /// Also true of another scheme's `Authorization`, such as a browser's Basic.

@@ -10,6 +10,8 @@ use serde_json::{Value, json};
 use super::{Code, Refusal};
 use crate::base::encoding::{base64url, random};
 
+const MEDIA_TYPE: &str = "application/problem+json";
+
 /// A refusal with the id that both its answer and its log line carry.
 #[derive(Clone)]
 pub struct RefusalReport {
@@ -20,7 +22,7 @@ pub struct RefusalReport {
 pub fn problem(refusal: Refusal) -> Response {
     let refused = RefusalReport::new(refusal);
     let fixed = [
-        (CONTENT_TYPE, "application/problem+json"),
+        (CONTENT_TYPE, MEDIA_TYPE),
         (CACHE_CONTROL, "no-store"),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
     ];
@@ -29,6 +31,12 @@ pub fn problem(refusal: Refusal) -> Response {
         (refused.refusal.code.status(), fixed, challenge, format!("{}\n", refused.document()))
             .into_response();
     refused.attach_to(response)
+}
+
+/// Whether `problem` made it. A backend's own problem documents are not the gateway's to change.
+pub fn is_problem(response: &Response) -> bool {
+    response.extensions().get::<RefusalReport>().is_some()
+        && response.headers().get(CONTENT_TYPE).is_some_and(|found| found == MEDIA_TYPE)
 }
 
 impl RefusalReport {

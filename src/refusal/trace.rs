@@ -2,6 +2,9 @@
 
 use serde::Serialize;
 
+/// The `stage` of a step that is advice.
+pub const HINT: &str = "hint";
+
 /// The steps of one decision, gathered for `explain`. While serving it is off, and gathers nothing.
 pub struct Trace(Option<Vec<Step>>);
 
@@ -39,6 +42,11 @@ impl Trace {
         if let Some(steps) = &mut self.0 {
             steps.push(Step { stage, text: text(), check: None });
         }
+    }
+
+    /// Advice for the operator, from a stage that has seen more than the token shows.
+    pub fn hint(&mut self, text: impl FnOnce() -> String) {
+        self.note(HINT, text);
     }
 
     /// Records a claim check. `values` gives what was expected and what was found.

@@ -10,7 +10,7 @@ use moka::future::Cache;
 use url::Url;
 
 use super::issuer::{for_directory, is_template_value};
-use super::keys::KeySet;
+use super::keys::{Endpoint, KeySet};
 use super::provider::{ClientCredentials, ServiceToken};
 use crate::base::clock::{self, UnixTime};
 use crate::base::limits;
@@ -35,7 +35,7 @@ pub struct GraphSettings {
 
 /// Looks up users' groups in Microsoft Graph, and caches the answers.
 pub struct Graph {
-    settings: GraphSettings,
+    pub settings: GraphSettings,
     /// By tenant and object id.
     lookups: Cache<(String, String), Arc<Lookup>>,
     /// By tenant: each directory has its own token and its own throttle.
@@ -166,7 +166,7 @@ impl Graph {
     ) -> Result<Arc<Connection>, ProviderError> {
         let published = match &self.settings.token_url {
             Some(url) => Some(url.clone()),
-            None => keys.metadata().await.and_then(|metadata| metadata.token_endpoint),
+            None => keys.metadata().await.and_then(|found| found.url_of(Endpoint::Token).cloned()),
         };
         let mut url = published.ok_or_else(|| {
             ProviderError::new("discovery gave no `token_endpoint`; set `graph.token_url`")

@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 use url::Url;
 
 use super::issuer::IssuerPattern;
-use super::keys::{KeySet, KeySource};
+use super::keys::{Endpoint, KeySet, KeySource};
 use super::provider::ClientCredentials;
 use crate::base::clock::{self, NEVER, UnixTime};
 use crate::base::encoding::{Digest, sha256};
@@ -29,7 +29,7 @@ pub struct IntrospectionSettings {
 
 /// Asks a provider about opaque tokens (RFC 7662), and caches the answers.
 pub struct Introspection {
-    settings: IntrospectionSettings,
+    pub settings: IntrospectionSettings,
     /// Shares one call among callers, and spares the provider a dead token that is sent in a loop.
     answers: Cache<Digest, Arc<Introspected>>,
     /// Tokens that were active before have slots of their own, so made-up ones cannot crowd them out.
@@ -145,12 +145,12 @@ impl Introspection {
                 .keys
                 .metadata()
                 .await
-                .and_then(|found| found.introspection_endpoint)
+                .and_then(|found| found.url_of(Endpoint::Introspection).cloned())
                 .ok_or_else(|| {
-                ProviderError::new(
-                    "discovery gave no `introspection_endpoint`; set `introspection.url`",
-                )
-            })?,
+                    ProviderError::new(
+                        "discovery gave no `introspection_endpoint`; set `introspection.url`",
+                    )
+                })?,
         };
         let form = [("token", token), ("token_type_hint", "access_token")];
         let answer = self

@@ -11,7 +11,7 @@ use super::preset::{Preset, Quirk};
 use super::unknowns::{UnknownNames, Unknowns};
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::token::{ClaimPath, Claims, items};
+use crate::token::{ClaimPath, Claims, ValueSet, items};
 
 /// Put before the client id of a service that has no subject. No user's subject may start with it.
 const SERVICE_PREFIX: &str = "client:";
@@ -25,6 +25,8 @@ const ZITADEL_CLIENTS_ROLES: &str = "urn:zitadel:iam:org:project:roles";
 pub struct ClaimMapping {
     pub subject: Vec<ClaimPath>,
     pub service_client: &'static [&'static str],
+    /// A service's token has `sub`, and it is empty.
+    pub services_have_empty_sub: bool,
     pub client: Vec<ClaimPath>,
     pub token_id: Vec<ClaimPath>,
     pub login_id: Vec<ClaimPath>,
@@ -44,8 +46,8 @@ pub struct ClaimMapping {
 /// The groups and the claimed roles that give one role of a tenant's `roles` table.
 #[derive(Clone, Debug)]
 pub struct RoleSources {
-    pub groups: Vec<String>,
-    pub roles: Vec<String>,
+    pub groups: ValueSet,
+    pub roles: ValueSet,
 }
 
 impl ClaimMapping {
@@ -64,6 +66,7 @@ impl ClaimMapping {
         };
         let named = match self.subject.iter().find(|path| path.is_in(claims)) {
             Some(path) if is_list(path) => Err(Unreadable),
+            Some(_) if self.services_have_empty_sub && claims.string("sub") == Some("") => Ok(None),
             _ => reader.single("subject", &self.subject),
         };
         let subject = match named {
@@ -84,6 +87,12 @@ impl ClaimMapping {
             let found = subject.as_ref().map_or_else(|why| (*why).to_owned(), |s| format!("{s:?}"));
             (format!("a value in {}", paths.join(" or ")), found)
         });
+        if subject.is_err()
+            && !self.subject.iter().any(|path| path.is_in(claims))
+            && let Some(other) = other_subject_claim(claims)
+        {
+            reader.trace.hint(|| format!("the token names no subject. If its `{other}` never changes and is never given to another, set `claims.subject = {other:?}`"));
+        }
         subject.map_err(|detail| Code::ClaimInvalid.because(detail))
     }
 
@@ -127,8 +136,7 @@ impl ClaimMapping {
         }
         let Some(table) = &self.role_table else { return claimed };
         let is_held = |sources: &RoleSources| {
-            sources.groups.iter().any(|group| groups.contains(group))
-                || sources.roles.iter().any(|role| claimed.contains(role))
+            groups.first_in(&sources.groups).is_some() || claimed.first_in(&sources.roles).is_some()
         };
         table.iter().filter(|(_, sources)| is_held(sources)).map(|(role, _)| role).collect()
     }
@@ -175,12 +183,12 @@ impl ClaimMapping {
                 .for_each(|(role, path)| note(format!("{role:?} from the claim {path}")));
         };
         for (role, sources) in table {
-            if let Some(group) = sources.groups.iter().find(|group| groups.contains(group)) {
+            if let Some(group) = groups.first_in(&sources.groups) {
                 note(format!("{role:?} from the group {group:?}"));
             }
         }
         for (name, path) in claimed {
-            let gives = |sources: &RoleSources| sources.roles.iter().any(|known| known == name);
+            let gives = |sources: &RoleSources| sources.roles.contains(name);
             let given: Vec<_> = table.iter().filter(|(_, sources)| gives(sources)).collect();
             for (role, _) in &given {
                 note(format!("{role:?} from {name:?} in the claim {path}"));
@@ -217,6 +225,12 @@ impl ClaimMapping {
         let names: Names = claims.names().filter(|name| claims.get(name).is_some()).collect();
         reader.trace.note("claims", || format!("the token has {}", names.join(", ")));
     }
+}
+
+/// Where else tokens name their user, or else their service.
+pub fn other_subject_claim(claims: &Claims) -> Option<&'static str> {
+    let usual = ["sub", "oid", "user_id", "uid", "id", "username", "upn", "email", "client_id"];
+    usual.into_iter().find(|name| claims.identifier(&[name]).is_some())
 }
 
 fn unknown_in<'a>(lists: impl Iterator<Item = &'a NameList> + Clone) -> UnknownNames {

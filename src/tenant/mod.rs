@@ -24,7 +24,7 @@ pub use graph::{Graph, GraphSettings};
 pub use identifiers::Identifiers;
 pub use identity::Identity;
 pub use introspection::{Introspection, IntrospectionSettings};
-pub use mapping::{ClaimMapping, RoleSources};
+pub use mapping::{ClaimMapping, RoleSources, other_subject_claim};
 pub use named::NamedTenant;
 pub use profile::{Fact, Profile};
 pub use settings::{Allowed, Tenant, TenantFilter, TenantSettings};

@@ -6,7 +6,7 @@ use url::Url;
 
 use super::identity::{Evidence, EvidenceSource};
 use super::issuer::{canonical, for_directory};
-use super::keys::{Key, KeySet, Metadata};
+use super::keys::{Key, KeySet, KeySource, Metadata};
 use super::preset::Quirk;
 use super::{Identity, Tenant};
 use crate::base::clock::{NEVER, UnixTime};
@@ -24,11 +24,15 @@ pub struct NamedTenant {
 
 impl NamedTenant {
     pub fn client(&self) -> &ProviderClient {
-        &self.first_keys().source.client
+        &self.key_source().client
     }
 
     pub async fn metadata(&self) -> Option<Metadata> {
         self.first_keys().metadata().await
+    }
+
+    pub fn key_source(&self) -> &KeySource {
+        &self.first_keys().source
     }
 
     pub fn issuer(&self) -> &str {

@@ -2,6 +2,8 @@
 
 use compact_str::CompactString;
 
+use crate::token::ValueSet;
+
 /// A sorted list without repeats.
 #[derive(Clone, Debug, Default, serde::Serialize)]
 pub struct Names(Box<[CompactString]>);
@@ -45,6 +47,10 @@ impl Unsplit {
         })
     }
 
+    pub fn may_list_one_starting_with(&self, prefix: &str) -> bool {
+        self.text.match_indices(prefix).any(|(at, _)| self.ends_name(self.text[..at].chars().rev()))
+    }
+
     fn ends_name(&self, mut beside: impl Iterator<Item = char>) -> bool {
         beside
             .find(|next| *next != ' ' || self.by_spaces)
@@ -59,6 +65,18 @@ fn is_punctuation(character: char) -> bool {
 impl Names {
     pub fn contains(&self, name: &str) -> bool {
         self.0.binary_search_by(|known| known.as_str().cmp(name)).is_ok()
+    }
+
+    pub fn first_starting_with(&self, prefix: &str) -> Option<&str> {
+        let first = self.0.get(self.0.partition_point(|name| name.as_str() < prefix))?;
+        first.starts_with(prefix).then_some(first)
+    }
+
+    pub fn first_in<'a>(&'a self, wanted: &'a ValueSet) -> Option<&'a str> {
+        let exact = wanted.exact().iter().find(|name| self.contains(name));
+        let by_prefix =
+            || wanted.prefixes().iter().find_map(|prefix| self.first_starting_with(prefix));
+        exact.map(String::as_str).or_else(by_prefix)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &str> {

@@ -54,7 +54,7 @@ impl OpenTemplate {
         archive: Option<&Arc<dyn KeyArchive>>,
         shared: impl FnOnce(KeySource) -> Arc<KeySet>,
     ) -> Self {
-        let keys = if source.origin.url().is_some_and(|url| url.contains(PLACEHOLDER)) {
+        let keys = if source.origin.urls().any(|url| url.contains(PLACEHOLDER)) {
             let unproven = Cache::builder()
                 .max_capacity(limits::UNPROVEN_TENANTS)
                 .eviction_policy(EvictionPolicy::lru())

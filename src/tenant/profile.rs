@@ -164,8 +164,26 @@ impl Profile {
             return unknowns.roles.may_hide(role, kind);
         };
         table.get(role).is_some_and(|sources| {
-            sources.groups.iter().any(|group| unknowns.groups.may_hide(group, kind))
-                || sources.roles.iter().any(|role| unknowns.roles.may_hide(role, kind))
+            unknowns.groups.may_hide_any(&sources.groups, kind)
+                || unknowns.roles.may_hide_any(&sources.roles, kind)
+        })
+    }
+
+    /// Whether a group that cannot be read may start with `qualified`, such as `acme:eng-`.
+    pub fn might_join_group_starting_with(&self, qualified: &str) -> bool {
+        let (Some(unknowns), Some(prefix)) = (&self.unknowns, self.own_group(qualified)) else {
+            return false;
+        };
+        unknowns.groups.may_hide_one_starting_with(prefix, UnknownKind::Unreadable)
+    }
+
+    pub fn might_gain_role_starting_with(&self, prefix: &str) -> bool {
+        let Some(unknowns) = &self.unknowns else { return false };
+        let Some(table) = &self.tenant.settings.mapping.role_table else {
+            return unknowns.roles.may_hide_one_starting_with(prefix, UnknownKind::Unreadable);
+        };
+        table.keys().any(|role| {
+            role.starts_with(prefix) && self.might_gain_role(role, UnknownKind::Unreadable)
         })
     }
 

@@ -1,6 +1,7 @@
 //! What a token does not settle about its user.
 
 use super::names::{Gap, Unsplit};
+use crate::token::ValueSet;
 
 /// What the token leaves out on purpose, or has in a shape that cannot be read.
 #[derive(Clone, Default)]
@@ -58,5 +59,16 @@ impl UnknownNames {
         self.gap.may_hide(name)
             || kind == UnknownKind::AlsoUnsplit
                 && self.unsplit.iter().any(|text| text.may_list(name))
+    }
+
+    pub fn may_hide_one_starting_with(&self, prefix: &str, kind: UnknownKind) -> bool {
+        self.gap != Gap::None
+            || kind == UnknownKind::AlsoUnsplit
+                && self.unsplit.iter().any(|text| text.may_list_one_starting_with(prefix))
+    }
+
+    pub fn may_hide_any(&self, wanted: &ValueSet, kind: UnknownKind) -> bool {
+        wanted.exact().iter().any(|name| self.may_hide(name, kind))
+            || wanted.prefixes().iter().any(|prefix| self.may_hide_one_starting_with(prefix, kind))
     }
 }

@@ -81,6 +81,10 @@ impl Algorithm {
         matches!(self.name, "RS256" | "PS256" | "ES256")
     }
 
+    pub fn is_hmac(&self) -> bool {
+        self.key_type() == KeyType::Secret
+    }
+
     pub fn key_type(&self) -> KeyType {
         match self.scheme {
             Scheme::Rsa(_) => KeyType::Rsa,

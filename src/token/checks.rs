@@ -3,7 +3,7 @@
 use serde_json::Value;
 use smallvec::SmallVec;
 
-use super::{ClaimPath, Claims, NumericDate, SignedClaims, kind};
+use super::{ClaimPath, Claims, NumericDate, SignedClaims, ValueSet, items, kind};
 use crate::base::clock::{self, UnixTime};
 use crate::base::encoding::{Digest, sha256};
 use crate::refusal::trace::Trace;
@@ -20,8 +20,11 @@ pub struct VerifiedToken {
 #[derive(Clone, Debug)]
 pub struct ClaimRules {
     pub audiences: Vec<String>,
-    pub audience_claims: &'static [&'static str],
+    /// Where the audience is looked for. There is at least one.
+    pub audience_claims: Vec<ClaimPath>,
     pub require: Vec<Requirement>,
+    /// Values that mark a token as nobody's, such as an anonymous visitor's.
+    pub excluded: Vec<(ClaimPath, &'static str)>,
     pub clock_skew: i64,
     /// Azure AD B2C writes some numbers as strings.
     pub times_may_be_strings: bool,
@@ -34,8 +37,7 @@ pub struct ClaimRules {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Requirement {
     pub claims: Vec<ClaimPath>,
-    /// Sorted.
-    pub values: Vec<String>,
+    pub values: ValueSet,
 }
 
 /// A token's times, and the span in which it is accepted once leeway is counted.
@@ -110,6 +112,7 @@ impl ClaimRules {
         let require = self.require.iter().filter(|rule| !is_about_kind(rule)).cloned().collect();
         Self {
             audiences: [clients, self.audiences.clone()].concat(),
+            audience_claims: [vec![ClaimPath::new("aud")], self.audience_claims.clone()].concat(),
             require,
             takes_id_tokens: true,
             ..self.clone()
@@ -121,7 +124,7 @@ impl ClaimRules {
         signed: SignedClaims,
         now: UnixTime,
     ) -> Result<(Claims, Lifetime), Refusal> {
-        let token = Self { require: Vec::new(), ..self.clone() }.check(
+        let token = Self { require: Vec::new(), excluded: Vec::new(), ..self.clone() }.check(
             signed,
             Expiry::Counts,
             now,
@@ -141,6 +144,15 @@ impl ClaimRules {
         Ok(VerifiedToken { claims, lifetime, digest: sha256(id.as_bytes()) })
     }
 
+    /// The checks that do not depend on the time, for a token that only shows what others are like.
+    pub fn check_sample(&self, header_type: Option<&str>, claims: &Claims) -> Result<(), Refusal> {
+        let trace = &mut Trace::off();
+        self.check_kind(header_type, claims, trace)?;
+        self.check_expiry(claims, Expiry::Waived, 0, trace)?;
+        self.check_audience(claims, trace)?;
+        self.check_required(claims, trace)
+    }
+
     pub fn audience_fits(&self, claims: &Claims) -> bool {
         self.audiences.iter().any(|audience| self.is_for(audience, claims))
     }
@@ -151,8 +163,13 @@ impl ClaimRules {
     }
 
     fn is_for(&self, audience: &str, claims: &Claims) -> bool {
-        let mut found = self.audience_claims.iter().flat_map(|name| claims.items(name));
-        found.any(|found| found == audience)
+        let mut is_for = false;
+        for path in &self.audience_claims {
+            path.follow(claims, |value| {
+                is_for |= items(value).iter().any(|found| found == audience)
+            });
+        }
+        is_for
     }
 
     pub fn requirements_hold(&self, claims: &Claims) -> bool {
@@ -164,25 +181,61 @@ impl ClaimRules {
         for requirement in &self.require {
             let Some(claim) = requirement.claim_in(claims) else { continue };
             let holds = requirement.holds(claims);
-            trace
-                .check(claim.as_str(), holds, || (one_of(&requirement.values), claim.show(claims)));
+            trace.check(claim.as_str(), holds, || {
+                (requirement.values.entries().join(" or "), claim.show(claims))
+            });
             if !holds {
                 let detail = format!("the token's `{claim}` lacks the value that is required");
                 outcome = outcome.and(Err(Code::ClaimInvalid.because(detail)));
             }
         }
-        outcome
+        outcome.and(self.check_not_excluded(claims, trace))
+    }
+
+    fn check_not_excluded(&self, claims: &Claims, trace: &mut Trace) -> Result<(), Refusal> {
+        let is_in_token = |(claim, value): &&(ClaimPath, &str)| {
+            claim.texts(claims).iter().any(|found| found == value)
+        };
+        let Some((claim, value)) = self.excluded.iter().find(is_in_token) else { return Ok(()) };
+        trace.check(claim.as_str(), false, || (format!("not {value:?}"), claim.show(claims)));
+        trace.hint(|| format!("the preset refuses such tokens. To take them, list each value that you admit, as in `require.{:?} = [{value:?}]`", claim.as_str()));
+        Err(Code::ClaimInvalid
+            .because(format!("the token's `{claim}` says that its user has not fully logged in")))
     }
 
     pub(super) fn check_audience(&self, claims: &Claims, trace: &mut Trace) -> Result<(), Refusal> {
         let fits = self.audience_fits(claims);
-        let present = self.audience_claims.iter().find(|name| claims.get(name).is_some());
-        let name = present.unwrap_or(&"aud");
-        trace.check(name, fits, || (one_of(&self.audiences), claims.show(name)));
-        match (fits, present) {
-            (true, _) => Ok(()),
-            (false, Some(_)) => Err(Code::AudienceMismatch.because("the token is for another API")),
-            (false, None) => Err(Code::AudienceMismatch.because("the token names no audience")),
+        let present = self.audience_claims.iter().find(|path| path.is_in(claims));
+        if let Some(path) = present.or(self.audience_claims.first()) {
+            trace.check(path.as_str(), fits, || (one_of(&self.audiences), path.show(claims)));
+        }
+        if fits {
+            return Ok(());
+        }
+        if present.is_some_and(|path| !path.texts(claims).is_empty()) {
+            return Err(Code::AudienceMismatch.because("the token is for another API"));
+        }
+        trace.hint(|| self.hint_for_absent_audience(claims));
+        Err(Code::AudienceMismatch.because(
+            "the token names no audience; `claims.audience` says where else to look for one",
+        ))
+    }
+
+    fn hint_for_absent_audience(&self, claims: &Claims) -> String {
+        let at_provider = "the token names no audience. Have the provider add this API's";
+        let mut places = ["aud", "client_id", "azp", "cid", "appid"].into_iter();
+        let Some((claim, value)) = places.find_map(|name| Some((name, claims.list(name).next()?)))
+        else {
+            return at_provider.to_owned();
+        };
+        let hint = format!(
+            "{at_provider}, or admit all tokens with this `{claim}`: set `claims.audience = {claim:?}` and `audience = {value:?}`"
+        );
+        match claims.string("token_type") {
+            Some(kind) => {
+                format!("{hint}, with `require.token_type = {kind:?}` to keep refresh tokens out")
+            }
+            None => hint,
         }
     }
 
@@ -280,7 +333,7 @@ impl ClaimRules {
         outcome
     }
 
-    fn time(&self, value: &Value) -> Option<UnixTime> {
+    pub(super) fn time(&self, value: &Value) -> Option<UnixTime> {
         self.date(value).map(|date| date.time)
     }
 
@@ -304,7 +357,7 @@ impl Requirement {
 
     fn holds(&self, claims: &Claims) -> bool {
         let mut found = self.claim_in(claims).into_iter().flat_map(|path| path.texts(claims));
-        found.any(|found| self.values.binary_search(&found).is_ok())
+        found.any(|found| self.values.contains(&found))
     }
 }
 

@@ -39,12 +39,15 @@ impl<'a> Jws<'a> {
             return Err(malformed("the token is not a signed JWT: those have three parts"));
         };
         let signed = &token[..header.len() + 1 + payload.len()];
+        if signature.ends_with('=') && [header, payload].iter().any(|part| part.len() % 4 != 0) {
+            return Err(malformed("the token's signature is padded, and the rest of it is not"));
+        }
         let header =
             json_object(header).ok_or(malformed("the token's header is not base64url JSON"))?;
         let unverified_claims =
             json_object(payload).ok_or(malformed("the token's payload is not base64url JSON"))?;
         let signature =
-            from_base64url(signature).ok_or(malformed("the token's signature is not base64url"))?;
+            decode(signature).ok_or(malformed("the token's signature is not base64url"))?;
 
         if header.get("crit").is_some() {
             return Err(malformed(
@@ -100,9 +103,15 @@ impl SignedClaims {
 
 const ENCRYPTED_PARTS: usize = 5;
 
+/// AWS's load balancer pads each part, and signs the padded text.
+fn decode(part: &str) -> Option<Vec<u8>> {
+    let unpadded = part.strip_suffix("==").or(part.strip_suffix('='));
+    from_base64url(unpadded.filter(|_| part.len().is_multiple_of(4)).unwrap_or(part))
+}
+
 fn json_object(part: &str) -> Option<Claims> {
     // Checking all of it for UTF-8 at once is quicker than string by string.
-    serde_json::from_str(&String::from_utf8(from_base64url(part)?).ok()?).ok()
+    serde_json::from_str(&String::from_utf8(decode(part)?).ok()?).ok()
 }
 
 #[cfg(test)]

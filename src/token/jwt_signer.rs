@@ -5,6 +5,7 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde::Serialize;
 
 use super::signing::{SigningAlgorithm, SigningKey};
+use crate::base::encoding::{base64url, sha256};
 
 /// A private key in jsonwebtoken's form, with the header that its JWTs get.
 pub struct JwtSigner {
@@ -31,6 +32,21 @@ impl JwtSigner {
         };
         let header = Header { kid: id.or_else(|| Some(key.id.clone())), ..Header::new(algorithm) };
         Ok(Self { header, key: encoding_key })
+    }
+
+    /// Names the key by its certificate's SHA-256 too.
+    pub fn with_certificate(mut self, der: &[u8]) -> Self {
+        self.header.x5t_s256 = Some(base64url(sha256(der)));
+        self
+    }
+
+    /// As Entra documents it: PS256, and no `kid` but the one that the settings give.
+    pub fn for_entra(mut self, id: Option<String>) -> Self {
+        self.header.kid = id;
+        if self.header.alg == Algorithm::RS256 {
+            self.header.alg = Algorithm::PS256;
+        }
+        self
     }
 
     pub fn sign(&self, claims: &impl Serialize) -> Result<String, Error> {

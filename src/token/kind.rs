@@ -1,6 +1,6 @@
 //! Tells an access token from the other things that an issuer signs with the same key.
 
-use super::{ClaimPath, Claims};
+use super::{ClaimPath, Claims, ValueSet};
 
 const ACCESS_HEADER_TYPES: [&str; 5] = ["jwt", "at+jwt", "jose", "jws", "bearer"];
 const KIND_CLAIMS: [&str; 4] = ["typ", "type", "token_type", "token_use"];
@@ -33,10 +33,20 @@ pub fn why_not_bearer(
     claims.get("cnf").map(|_| "the token is bound to a key (`cnf`), and that cannot be checked")
 }
 
+/// The claim, with its value, in which a token calls itself an ID token.
+pub fn id_token_mark(claims: &Claims) -> Option<(&'static str, &str)> {
+    let mut kinds = KIND_CLAIMS.into_iter().filter_map(|name| Some((name, claims.string(name)?)));
+    kinds.find(|(_, kind)| is_one_of(kind, &ID_KINDS))
+}
+
 /// Whether a `require` only says that the token must be an access token.
-pub fn asks_for_access_token(claim: &ClaimPath, values: &[String]) -> bool {
+pub fn asks_for_access_token(claim: &ClaimPath, values: &ValueSet) -> bool {
     KIND_CLAIMS.iter().any(|name| claim.is(name))
-        && values.iter().all(|value| is_one_of(value, &["access", "access_token", "bearer"]))
+        && values.prefixes().is_empty()
+        && values
+            .exact()
+            .iter()
+            .all(|value| is_one_of(value, &["access", "access_token", "bearer"]))
 }
 
 pub fn is_media_type(found: &str, subtypes: &[&str]) -> bool {

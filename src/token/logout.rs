@@ -2,6 +2,7 @@
 
 use super::{ClaimRules, Claims, Expiry, SignedClaims, kind};
 use crate::base::clock::UnixTime;
+use crate::base::limits;
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 
@@ -23,6 +24,7 @@ impl LogoutToken {
         if header_type.is_some_and(|found| !kind::is_media_type(&found, &["logout+jwt", "jwt"])) {
             return Err(invalid("the `typ` in the token's header is not logout+jwt"));
         }
+        let claims = with_expiry(claims, rules);
         let lifetime = rules.check_lifetime(&claims, Expiry::Counts, now, &mut Trace::off())?;
         rules.check_audience(&claims, &mut Trace::off())?;
         if !claims.get("events").is_some_and(|events| events[EVENT].is_object()) {
@@ -47,4 +49,12 @@ impl LogoutToken {
     pub fn claims(&self) -> &Claims {
         &self.claims
     }
+}
+
+/// Glewlwyd and older versions of other providers leave `exp` out. Such a token counts while it is fresh.
+fn with_expiry(claims: Claims, rules: &ClaimRules) -> Claims {
+    let issued_at = claims.get("iat").and_then(|value| rules.time(value));
+    let (None, Some(issued_at)) = (claims.get("exp"), issued_at) else { return claims };
+    let life = limits::LOGOUT_TOKEN_SECONDS.min(rules.max_lifetime.unwrap_or(i64::MAX));
+    claims.with("exp", (issued_at + life).into())
 }

@@ -14,6 +14,7 @@ mod logout;
 mod signing;
 mod time;
 mod token_use;
+mod value_set;
 
 pub use algorithm::{Algorithm, Curve};
 pub use checks::{ClaimRules, Expiry, Lifetime, Requirement, VerifiedToken};
@@ -22,7 +23,9 @@ pub use claims::{Claims, identifier, items, texts};
 pub use jws::{Jws, SignedClaims};
 pub use jwt_signer::JwtSigner;
 pub use key::{KeyMaterial, VerifyingKey};
+pub use kind::id_token_mark;
 pub use logout::LogoutToken;
 pub use signing::{SigningAlgorithm, SigningKey};
 pub use time::NumericDate;
 pub use token_use::TokenUse;
+pub use value_set::ValueSet;

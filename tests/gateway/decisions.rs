@@ -93,7 +93,7 @@ async fn unknown_routes_and_methods_are_refused() {
     }
     let refused = world.stops(world.gateway.raw("POST /orders/7", &[]), "method_not_allowed").await;
     assert_eq!(refused.header("allow"), "GET, HEAD, PUT");
-    world.stops(world.gateway.raw("GET /_auth/logout", &[]), "method_not_allowed").await;
+    world.stops(world.gateway.raw("PUT /_auth/logout", &[]), "method_not_allowed").await;
     world.stops(world.gateway.raw("TRACE /any", &[]), "method_not_allowed").await;
     for request in
         ["delete /any", "CONNECT gateway.test:80", "OPTIONS *", &format!("{} /any", "A".repeat(33))]

@@ -154,8 +154,11 @@ async fn every_setting_is_documented() {
 
 #[tokio::test]
 async fn every_code_metric_limit_and_preset_is_documented() {
-    let (refusals, limits, presets) =
-        (read("src/refusal/mod.rs"), read("src/base/limits.rs"), read("src/tenant/preset.rs"));
+    let (refusals, limits, presets) = (
+        read("src/refusal/mod.rs"),
+        read("src/base/limits.rs"),
+        read("src/tenant/preset/catalogue.rs"),
+    );
     let metrics = World::start("").await.gateway.admin("GET", "/metrics").reply().await.text;
     for (page, names) in [
         (

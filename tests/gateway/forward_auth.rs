@@ -209,6 +209,18 @@ async fn behind(proxy: &str, recipe: &str, arguments: &[&str]) {
         .header("origin", "https://evil.example")
         .header("sec-websocket-key", "AAAAAAAAAAAAAAAAAAAAAA==");
     world.stops(handshake.reply(), "cross_site_request").await;
+    let nowhere = browser.step(&format!("{front_url}/nowhere")).await;
+    assert_page(&nowhere, 404, &["<b>alice</b>", "Log out", nowhere.header("x-request-id")]);
+    assert_contains(nowhere.header("content-security-policy"), &["default-src 'none'"]);
+    provider.script().answer = json!({});
+    provider.script().id_claims = json!({ "sub": "zoë$uri" });
+    let other = Browser::new();
+    let (url, denied) = other.visit(&page).await;
+    assert_page(&denied, 403, &["<b>zo&#235;$uri</b>", denied.header("x-request-id")]);
+    assert_page(&other.step(&link_on(&denied, &url, "Log out")).await, 200, &["<form"]);
+    provider.script().answer = json!({ "scope": "orders" });
+    other.visit(&link_on(&denied, &url, "Use another account")).await.1.ok();
+
     browser.send("DELETE", &format!("{front_url}/_auth/grants")).await.ok();
     world.stops(browser.fetch(&page), "token_revoked").await;
 

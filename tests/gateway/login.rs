@@ -18,12 +18,8 @@ async fn a_navigation_comes_back_to_its_url_and_a_script_gets_401() {
             "token_missing",
         )
         .await;
-    world
-        .stops(
-            browser.request("POST", &page).header("accept", "text/html").reply(),
-            "token_missing",
-        )
-        .await;
+    let posted = browser.request("POST", &page).header("accept", "text/html").reply().await;
+    assert_page(&posted, 401, &["token_missing", "Log in"]);
 
     browser.cookies.lock().unwrap().insert("theme".into(), "dark".into());
     let (url, reply) = browser.visit(&page).await;

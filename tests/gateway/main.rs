@@ -3,6 +3,7 @@
 
 mod support;
 
+mod advice;
 mod applications;
 mod bounds;
 mod bypasses;
@@ -18,19 +19,25 @@ mod files;
 mod forward_auth;
 mod graph;
 mod http2_backends;
+mod init;
 mod internal_tokens;
 mod issuers;
 mod key_sets;
 mod limits;
 mod login;
+mod login_parameters;
 mod mcp;
 mod model;
 mod oauth;
 mod opaque_tokens;
 mod operation;
+mod pages;
 mod paths;
+mod prefixes;
 mod presets;
 mod protocols;
+mod provider_flows;
+mod provider_habits;
 mod proxy;
 mod readings;
 mod real_provider;

@@ -382,7 +382,7 @@ async fn a_logout_token_gets_all_of_the_specs_checks() {
         json!({ "iss": "https://other.example" }),
         json!({ "aud": "other" }),
         json!({ "exp": 1 }),
-        json!({ "exp": null }),
+        json!({ "exp": null, "iat": now() - 400 }),
         json!({ "iat": null }),
         json!({ "iat": now() + 600 }),
         json!({ "jti": null }),

@@ -314,3 +314,149 @@ async fn a_tenants_own_settings_override_its_preset() {
     .await;
     world.refuses(&world.token(json!({ "cid": "0oa1" })), "claim_invalid").await;
 }
+
+#[tokio::test]
+async fn firebase() {
+    let world = tenant("firebase", "https://securetoken.google.com/api", "").await;
+    let by = |provider| {
+        world.token(json!({ "iss": "https://securetoken.google.com/api", "firebase": { "sign_in_provider": provider }, "roles": ["admin"] }))
+    };
+    reads(
+        &world,
+        &by("password"),
+        json!({ "roles": ["admin"], "attributes": { "sign_in_provider": "password" } }),
+    )
+    .await;
+    world.refuses(&by("anonymous"), "claim_invalid").await;
+}
+
+#[tokio::test]
+async fn supabase() {
+    let stage = Stage::new().await;
+    stage
+        .provider
+        .server
+        .json("/auth/v1/.well-known/jwks.json", json!({ "keys": [stage.provider.signer.jwk()] }));
+    let issuer = format!("{}/auth/v1", stage.provider.url);
+    let world =
+        stage.start(&(TENANT.replace("$issuer", &issuer) + "provider = \"supabase\"")).await;
+    let claims = json!({ "iss": issuer, "role": "authenticated", "session_id": "s", "is_anonymous": false, "app_metadata": { "roles": ["reader"] }, "user_metadata": { "roles": ["admin"] } });
+    reads(&world, &world.token(claims.clone()), json!({ "roles": ["authenticated", "reader"] }))
+        .await;
+    world
+        .refuses(
+            &world.token(merged(claims.clone(), json!({ "is_anonymous": true }))),
+            "claim_invalid",
+        )
+        .await;
+    logout_ends_the_other(&world, claims).await;
+}
+
+#[tokio::test]
+async fn clerk() {
+    let version_2 = json!({ "aud": null, "azp": "api", "o": { "id": "org_1", "rol": "admin" } });
+    let version_1 =
+        json!({ "aud": null, "azp": "api", "org_id": "org_1", "org_role": "org:admin" });
+    let world = tenant("clerk", "$issuer", "").await;
+
+    reads(&world, &world.token(version_2.clone()), json!({ "roles": [] })).await;
+    world
+        .refuses(
+            &world.token(json!({ "aud": null, "azp": "https://other.example" })),
+            "audience_mismatch",
+        )
+        .await;
+    world.refuses(&world.token(json!({ "sts": "pending" })), "claim_invalid").await;
+
+    let world = tenant("clerk", "$issuer", "require.org_id = \"org_1\"").await;
+    reads(&world, &world.token(version_2.clone()), json!({ "roles": ["admin"] })).await;
+    reads(&world, &world.token(version_1), json!({ "roles": ["org:admin"] })).await;
+    world
+        .refuses(&world.token(json!({ "o": { "id": "org_2", "rol": "admin" } })), "claim_invalid")
+        .await;
+}
+
+#[tokio::test]
+async fn authentik_authelia_and_dex() {
+    for (preset, scope) in [
+        ("authentik", "openid profile email offline_access"),
+        ("authelia", "openid profile email groups offline_access"),
+        ("dex", "openid profile email groups offline_access"),
+    ] {
+        let (world, provider) =
+            login_world(&format!("{TENANT}provider = \"{preset}\"\n{LOGIN}")).await;
+        // Authelia has the groups at its userinfo endpoint only.
+        provider.script().id_claims =
+            json!({ "groups": (preset != "authelia").then_some(["staff"]) });
+        world.provider.server.json("/userinfo", json!({ "sub": "alice", "groups": ["staff"] }));
+        assert_eq!(
+            world.logged_in().await.fetch(&world.url("/_auth/me")).await.ok().json()["groups"],
+            json!(["staff"])
+        );
+        assert_eq!(world.provider.last_asked()["scope"], scope);
+    }
+    let world = tenant("authelia", "$issuer", "").await;
+    let service = world.token(json!({ "sub": null, "client_id": "job", "scp": ["read"] }));
+    reads(&world, &service, json!({ "subject": "client:job", "scopes": ["read"] })).await;
+}
+
+#[tokio::test]
+async fn cloudflare_access() {
+    let stage = Stage::new().await;
+    stage.provider.server.json(
+        "/cdn-cgi/access/certs",
+        json!({ "keys": [stage.provider.signer.jwk()], "public_cert": {} }),
+    );
+    let world = stage.start(&format!("{TENANT}provider = \"cloudflare-access\"")).await;
+    for (claims, subject) in [
+        (json!({ "type": "app", "email": "a@example.com" }), "acme:alice"),
+        (json!({ "type": "app", "sub": "", "common_name": "id.access" }), "acme:client:id.access"),
+    ] {
+        world
+            .gateway
+            .request("GET", "/")
+            .header("cf-access-jwt-assertion", world.token(claims))
+            .reply()
+            .await
+            .ok();
+        assert_eq!(world.backend.last().claims()["sub"], subject);
+        assert_eq!(world.backend.last().header("cf-access-jwt-assertion"), None);
+    }
+    world.refuses(&world.token(json!({ "type": "org" })), "claim_invalid").await;
+    world.refuses(&world.token(json!({ "type": "app", "sub": "" })), "claim_invalid").await;
+}
+
+#[tokio::test]
+async fn google_iap() {
+    let settings = format!("{TENANT}provider = \"google-iap\"\njwks_url = \"$issuer/keys\"");
+    let world = World::start(&settings.replace("\"api\"", "\"/projects/1/apps/a\"")).await;
+    let send = |audience| {
+        world
+            .gateway
+            .request("GET", "/")
+            .header("x-goog-iap-jwt-assertion", world.token(json!({ "aud": audience })))
+            .reply()
+    };
+    send("/projects/1/apps/a").await.ok();
+    send("/projects/2/apps/a").await.refused("audience_mismatch");
+    world.configure(&settings);
+    assert_contains(&world.site.run(&["check"]).await.exited(2).err, &["must name your project"]);
+}
+
+#[tokio::test]
+async fn gitlab_ci() {
+    let world = tenant("gitlab-ci", "$issuer", "require.project_id = 20").await;
+    let job = json!({ "project_id": "20", "project_path": "acme/shop", "ref_protected": "true" });
+    reads(
+        &world,
+        &world.token(job),
+        json!({ "attributes": { "project_path": "acme/shop", "ref_protected": "true" } }),
+    )
+    .await;
+    world.refuses(&world.token(json!({ "project_id": "21" })), "claim_invalid").await;
+    world.configure(&format!("{TENANT}provider = \"gitlab-ci\"\nrequire.ref = \"main\""));
+    assert_contains(
+        &world.site.run(&["check"]).await.exited(2).err,
+        &["must `require` one of project_path"],
+    );
+}

@@ -115,6 +115,55 @@ async fn chromium_logs_in_with_two_tabs_reloads_after_expiry_and_logs_out() {
 }
 
 #[tokio::test]
+#[ignore = "needs Chromium and npm's oidc-provider, which tests/run installs"]
+async fn in_chromium_every_page_leads_to_a_login_or_a_logout() {
+    let staff = json!({ "hd": "acme.example" });
+    let claims =
+        json!({ "alice": staff, "admin": merged(staff.clone(), json!({ "roles": ["admin"] })) });
+    let (world, _provider) = with_real_provider(
+        json!({ "askForName": true, "claims": claims }),
+        "client_secret = \"hush\"",
+        "",
+    )
+    .await;
+    let more = "[upstreams.gone]\nurl = \"http://127.0.0.1:1\"\n[routes.gone]\npath = \"/gone\"\nupstream = \"gone\"\nallow = \"authenticated\"\n[routes.admin]\npath = \"/admin\"\nupstream = \"orders\"\nallow = { roles = \"admin\" }\n";
+    let settings = world
+        .site
+        .read("claimgate.toml")
+        .replace("[tenants.acme]", "[tenants.acme]\nrequire.hd = \"acme.example\"");
+    world.site.write("claimgate.toml", settings + more);
+    world.gateway.reload().await;
+    world.backend.on("*", |seen| {
+        let caller = seen
+            .header("authorization")
+            .map_or("nobody".into(), |_| seen.claims()["sub"].to_string());
+        axum::response::Html(format!(
+            "<link rel=icon href=data:,><h1>{} for {caller}</h1>",
+            seen.path()
+        ))
+    });
+    let options = json!({ "site": world.gateway.url, "screenshots": std::env::var("CLAIMGATE_SCREENSHOTS").ok() });
+    let expected = json!([
+        "400 This account cannot be used here",
+        "200 /bye for nobody",
+        "400 This account cannot be used here",
+        "403 You do not have access to this page",
+        "200 /admin for \"acme:admin\"",
+        "404 There is no such page",
+        "502 The site is not answering",
+        "502 The site is not answering",
+        "200 Do you want to log out?",
+        "200 /bye for nobody",
+        "200 You are logged out",
+        "401 You are not logged in",
+        "403 You are not logged in",
+        "400 The login did not work",
+        "200 / for \"acme:alice\"",
+    ]);
+    assert_eq!(node("pages.mjs", options).await, expected);
+}
+
+#[tokio::test]
 #[ignore = "needs Chromium, which tests/run installs"]
 async fn the_demos_page_works_in_chromium() {
     let site = Site::empty();

@@ -114,7 +114,7 @@ async fn a_failing_provider_keeps_the_login_and_invalid_grant_ends_it() {
         let page = world.url("/");
         provider.script().refresh_failure = Some((503, json!({ "error": "invalid_grant" })));
         wait(2).await;
-        world.stops(browser.step(&page), "provider_unavailable").await;
+        assert_page(&browser.step(&page).await, 503, &["provider_unavailable"]);
         provider.script().refresh_failure = Some((401, json!({ "error": "invalid_client" })));
         eventually("a second try", async || {
             world.stops(browser.fetch(&page), "provider_unavailable").await.status == 503

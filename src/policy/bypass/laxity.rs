@@ -3,6 +3,7 @@
 use http::Method;
 
 use crate::policy::{Allow, Route, Rule};
+use crate::token::ValueSet;
 
 /// How much laxer one route is than another.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -82,9 +83,8 @@ impl<'a> Demand<'a> {
             (Self::Nothing, _) => false,
             (_, Self::AnyToken) => true,
             (Self::Rule(ours), Self::Rule(theirs)) => {
-                let narrows = |ours: &[String], theirs: &[String]| {
-                    theirs.is_empty()
-                        || !ours.is_empty() && ours.iter().all(|name| theirs.contains(name))
+                let narrows = |ours: &ValueSet, theirs: &ValueSet| {
+                    theirs.is_empty() || !ours.is_empty() && theirs.includes(ours)
                 };
                 narrows(&ours.any_of_roles, &theirs.any_of_roles)
                     && narrows(&ours.any_of_groups, &theirs.any_of_groups)

@@ -182,9 +182,11 @@ fn check_mentions(
                 .help("set the route's `allow` to \"policy\""));
         }
         if !schema_names.policy_routes.contains(route) {
-            return Err(place
-                .fault(format!("there is no route `{route}`"))
-                .suggest(route, &schema_names.policy_routes));
+            let fault = place.fault(format!("there is no route `{route}`"));
+            if schema_names.policy_routes.is_empty() && !schema_names.other_routes.is_empty() {
+                return Err(fault.help("each route has an `allow` of its own, so none needs a policy; remove this one, and its cases in the folder `tests`"));
+            }
+            return Err(fault.suggest(route, &schema_names.policy_routes));
         }
     }
     let names_action =

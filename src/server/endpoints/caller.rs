@@ -18,7 +18,8 @@ use crate::grant::Audit;
 use crate::refusal::bearer::lacks_bearer_token;
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::server::answer::pages;
+use crate::server::answer::browser::shows_pages;
+use crate::server::answer::pages::{self, Visitor};
 use crate::server::state::Shared;
 use crate::tenant::TenantFilter;
 
@@ -86,6 +87,12 @@ pub async fn me(Authenticated(caller): Authenticated) -> Response {
     }))
 }
 
+/// A link or an image on any site can cause a GET, so this only asks.
+pub async fn ask_to_log_out(shared: State, head: Parts) -> Answer {
+    let visitor = Visitor::of(&shared.gate(), &head.headers, &named_tenant(&head)?).await;
+    Ok(pages::ask_to_log_out(&visitor))
+}
+
 /// Ends every credential of the request that the gateway would take: with a login ended, an app's
 /// own token cookie would otherwise carry the browser on.
 pub async fn log_out(shared: State, head: Parts) -> Answer {
@@ -106,8 +113,9 @@ pub async fn log_out(shared: State, head: Parts) -> Answer {
         let profile = caller.identity.profile();
         let audit = Audit { who: &profile.qualified_name(), why: "logout" };
         let deleted = shared.registry.log_out(&caller.identity, audit).await?;
-        answer.get_or_insert_with(|| {
-            private_json(deletion(&profile.tenant.name, &profile.subject, deleted))
+        answer.get_or_insert_with(|| match shows_pages(&head.headers) {
+            true => pages::logged_out(&Visitor::logged_out(&gate)),
+            false => private_json(deletion(&profile.tenant.name, &profile.subject, deleted)),
         });
     }
     if let Some(answer) = answer {
@@ -119,7 +127,7 @@ pub async fn log_out(shared: State, head: Parts) -> Answer {
     {
         // A person who presses the button twice has what they wanted.
         Err(refusal) if refusal.is_final() && login::wants_page(&head.headers) => {
-            Ok(pages::logged_out())
+            Ok(pages::logged_out(&Visitor::logged_out(&gate)))
         }
         Err(refusal) => Err(refusal.into()),
         Ok(_) => Err(Code::TokenRevoked.because("the login has ended").into()),

@@ -55,6 +55,10 @@ impl Form {
         }
     }
 
+    pub fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
     pub fn required(&self, name: &str) -> Result<&str, Refusal> {
         self.get(name)?.ok_or_else(|| Code::RequestInvalid.because(format!("`{name}` is missing")))
     }

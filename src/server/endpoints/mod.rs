@@ -52,7 +52,7 @@ fn public_routes() -> Routes {
         (PROTECTED_RESOURCE, get(metadata::protected_resource)),
         ("/.well-known/oauth-protected-resource/{*path}", get(metadata::protected_resource)),
         ("/_auth/me", get(caller::me)),
-        ("/_auth/logout", post(caller::log_out)),
+        ("/_auth/logout", get(caller::ask_to_log_out).post(caller::log_out)),
         ("/_auth/grants", get(caller::list_grants).delete(caller::delete_grants)),
         ("/_auth/grants/{id}", delete(caller::delete_grant)),
         ("/_auth/token", post(oauth::exchange)),

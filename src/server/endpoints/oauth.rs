@@ -140,7 +140,20 @@ pub async fn revoke(shared: State, request: Request) -> Answer {
 
 pub async fn back_channel_logout(shared: State, request: Request) -> Answer {
     let (_, form) = Form::of_body(request).await?;
-    shared.gate().log_out_for_provider(form.required("logout_token")?, clock::now()).await?;
+    let logout =
+        shared.gate().log_out_for_provider(form.required("logout_token")?, clock::now()).await;
+    // A token that comes again has done its work already.
+    if let Err(refusal) = &logout
+        && refusal.code != Code::TokenRevoked
+    {
+        let (code, detail) = (refusal.code.name(), &*refusal.detail);
+        tracing::warn!(
+            code,
+            detail,
+            "a logout token was refused, so its user may still be logged in"
+        );
+    }
+    logout?;
     Ok(done())
 }
 

@@ -16,6 +16,7 @@ use crate::refusal::Code;
 use crate::refusal::bearer::CLAIMGATE_TOKEN;
 use crate::refusal::problem::RefusalReport;
 use crate::refusal::trace::Trace;
+use crate::server::answer::pages::PageText;
 use crate::server::proxy::{self, identity_headers};
 use crate::server::request::{ConnectionContext, Outcome, changes};
 use crate::server::state::WorkerSettings;
@@ -27,9 +28,12 @@ pub async fn handle(connection: &ConnectionContext, request: Request<Incoming>) 
     let mut outcome = Outcome::new(&settings.gate, connection, &request);
     // A gRPC refusal has status 200, which a front proxy would take for a yes.
     outcome.is_grpc = false;
-    let response = decide(&settings, connection, proxy, &request.into_parts().0, &mut outcome)
+    let mut response = decide(&settings, connection, proxy, &request.into_parts().0, &mut outcome)
         .await
         .unwrap_or_else(|denial| outcome.refuse(denial));
+    if outcome.needs_page(&response) {
+        response = outcome.restate_as_page(response).await;
+    }
     let refused = response.extensions().get::<RefusalReport>().cloned();
     let mut response = outcome.finish(connection, response);
     if proxy == FrontProxy::Nginx
@@ -51,6 +55,7 @@ async fn decide<'g>(
     let _slot = connection.slot.start_request(settings.capacity, now)?;
     let OriginalRequest { method, target, host } = OriginalRequest::of(proxy, head)?;
     (outcome.log.method, outcome.log.target) = (method.clone(), target.clone().into());
+    outcome.note_host(&host);
     outcome.log.client = client_address(headers, connection.peer.ip, &gate.config)?;
     inbound::check_method(&method)?;
     check_headers(headers, &gate.config)?;
@@ -127,5 +132,10 @@ fn restate_for_nginx(response: &mut Response, refused: &RefusalReport) {
     response.headers_mut().insert("x-claimgate-status", status.as_u16().into());
     if let Ok(document) = HeaderValue::try_from(refused.document().to_string()) {
         response.headers_mut().insert("x-claimgate-problem", document);
+    }
+    if let Some(PageText(page)) = response.extensions_mut().remove()
+        && let Ok(page) = HeaderValue::try_from(page)
+    {
+        response.headers_mut().insert("x-claimgate-page", page);
     }
 }

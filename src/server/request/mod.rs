@@ -2,6 +2,7 @@
 
 pub mod changes;
 mod context;
+mod navigation;
 mod outcome;
 mod proxied;
 mod public;

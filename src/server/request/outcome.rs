@@ -5,11 +5,12 @@ use http::header::{ALLOW, CACHE_CONTROL, LOCATION};
 use http::{HeaderValue, Method, StatusCode, Version};
 
 use super::context::ConnectionContext;
+use super::navigation::Navigation;
 
-use crate::gate::{self, Admission, Denial, Gate, token_from};
+use crate::gate::{self, Admission, Denial, Gate};
 use crate::refusal::Code;
-use crate::refusal::problem::{RefusalReport, problem};
-use crate::server::answer::browser::{is_navigation, login_url};
+use crate::refusal::problem::{RefusalReport, is_problem, problem};
+use crate::server::answer::browser::{is_navigation, login_url, return_target};
 use crate::server::answer::challenge::RouteChallenge;
 use crate::server::answer::{cors, grpc};
 use crate::server::telemetry::RequestLog;
@@ -21,6 +22,8 @@ pub struct Outcome<'g> {
     /// Where a refused page navigation is sent instead.
     login_url: Option<HeaderValue>,
     challenge: Option<RouteChallenge>,
+    /// Set if a person is looking at the answer.
+    navigation: Option<Box<Navigation>>,
     cors_origin: Option<HeaderValue>,
     pub is_grpc: bool,
 }
@@ -41,8 +44,27 @@ impl<'g> Outcome<'g> {
             ),
             login_url: None,
             challenge: None,
+            navigation: Navigation::of(request.headers()),
             cors_origin: cors.and_then(|cors| cors::allowed_origin(cors, request.headers())),
             is_grpc: request.version() == Version::HTTP_2 && grpc::is_grpc(request.headers()),
+        }
+    }
+
+    pub fn note_host(&mut self, host: &str) {
+        if let Some(navigation) = &mut self.navigation {
+            navigation.host = host.to_owned();
+        }
+    }
+
+    /// Whether `response` is a problem document that a person would see.
+    pub fn needs_page(&self, response: &Response) -> bool {
+        self.navigation.is_some() && is_problem(response)
+    }
+
+    pub async fn restate_as_page(&self, response: Response) -> Response {
+        match &self.navigation {
+            Some(navigation) => navigation.page_for(response, self.gate, &self.log).await,
+            None => response,
         }
     }
 
@@ -111,26 +133,16 @@ impl<'g> Outcome<'g> {
 
         let can_log_in = self.gate.logins.open_to(&route.tenants).next().is_some();
         let is_page = request.method.is_safe() && is_navigation(request.headers);
-        let goes_to_login = denial.refusal.blames_credential() && can_log_in && is_page;
+        // A token that counts before the login would be refused again after it, in a loop.
+        let goes_to_login = denial.refusal.blames_credential()
+            && can_log_in
+            && is_page
+            && !self.gate.has_token_before_login(request.headers, route);
         if !goes_to_login {
             return;
         }
-        // The way back travels through the provider, which must not get a token.
-        let takes_query = self.gate.config.takes_query_token_at(request.host, request.path);
-        let query = match request.query {
-            Some(query) if takes_query => token_from::query_without_token(query),
-            query => query.map(Into::into),
-        };
-        let whole = query
-            .map_or_else(|| request.path.to_owned(), |query| format!("{}?{query}", request.path));
-        let mut targets = [whole.as_str(), request.path].into_iter();
-        let return_to =
-            targets.find(|target| self.gate.checked_return_to(target, request.host).is_ok());
-        self.login_url = HeaderValue::try_from(login_url(
-            &self.gate.site(request.host),
-            None,
-            return_to.unwrap_or("/"),
-        ))
-        .ok();
+        let return_to = return_target(self.gate, request.host, request.path, request.query);
+        let url = login_url(&self.gate.site(request.host), None, &return_to);
+        self.login_url = HeaderValue::try_from(url).ok();
     }
 }

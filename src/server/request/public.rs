@@ -22,10 +22,13 @@ use crate::server::state::WorkerSettings;
 pub async fn handle(connection: &ConnectionContext, request: Request<Incoming>) -> Response {
     let settings = connection.worker.settings();
     let mut outcome = Outcome::new(&settings.gate, connection, &request);
-    let response = match answer(&settings, connection, request, &mut outcome).await {
+    let mut response = match answer(&settings, connection, request, &mut outcome).await {
         Ok(response) => response,
         Err(denial) => outcome.refuse(denial),
     };
+    if outcome.needs_page(&response) {
+        response = Box::pin(outcome.restate_as_page(response)).await;
+    }
     outcome.finish(connection, response)
 }
 
@@ -45,6 +48,7 @@ async fn answer<'g>(
     outcome.log.client = client.ip;
 
     let host = client.host()?;
+    outcome.note_host(&host);
 
     if let Some(cors) = &server.cors
         && let Some(answer) = cors::preflight(cors, &head)

@@ -23,11 +23,10 @@ pub fn read(document: &Map<String, Value>) -> Result<KeyList, String> {
             lone_key = [Value::Object(document.clone())];
             &lone_key
         }
+        None if document.values().all(is_pem) => return read_pems_by_id(document),
         _ => return Err("it is not a key set: there is no `keys` list".into()),
     };
-    if members.len() > limits::KEYS_PER_SET {
-        return Err(format!("the key set has more than {} keys", limits::KEYS_PER_SET));
-    }
+    check_size(members.len())?;
     let mut list = KeyList::default();
     for member in members {
         let jwk = Claims::new(member.as_object().cloned().unwrap_or_default());
@@ -38,6 +37,30 @@ pub fn read(document: &Map<String, Value>) -> Result<KeyList, String> {
         }
     }
     Ok(list)
+}
+
+/// Firebase and Google's IAP also publish an object of certificates or public keys, by `kid`.
+fn read_pems_by_id(document: &Map<String, Value>) -> Result<KeyList, String> {
+    check_size(document.len())?;
+    let mut list = KeyList::default();
+    for (id, text) in document {
+        match pem::read_one(text.as_str().unwrap_or_default(), id) {
+            Ok(key) => list.usable.push(key),
+            Err(reason) => list.skipped.push(SkippedKey { kid: Some(id.clone()), reason }),
+        }
+    }
+    Ok(list)
+}
+
+fn is_pem(value: &Value) -> bool {
+    value.as_str().is_some_and(|text| text.trim_start().starts_with("-----BEGIN "))
+}
+
+fn check_size(keys: usize) -> Result<(), String> {
+    if keys > limits::KEYS_PER_SET {
+        return Err(format!("the key set has more than {} keys", limits::KEYS_PER_SET));
+    }
+    Ok(())
 }
 
 fn read_key(jwk: &Claims, id: Option<String>) -> Result<Arc<Key>, String> {
@@ -67,6 +90,7 @@ fn read_key(jwk: &Claims, id: Option<String>) -> Result<Arc<Key>, String> {
         issuer: jwk.string("issuer").map(IssuerPattern::new),
         algorithm: algorithm.map(|algorithm| algorithm.name),
         thumbprint: material.thumbprint(),
+        ..KeyLabel::default()
     };
     Ok(Key::new(label, VerifyingKey::public(&material, algorithm)?))
 }
@@ -75,9 +99,10 @@ fn check_purpose(jwk: &Claims) -> Result<(), String> {
     if jwk.get("d").is_some() {
         return Err("its private half is published too, so anyone could sign with it".into());
     }
-    if let Some(purpose) =
-        jwk.identifier(&["use"]).filter(|found| !found.eq_ignore_ascii_case("sig"))
-    {
+    // A SPIFFE bundle marks the keys for tokens as `jwt-svid`.
+    let is_for_tokens =
+        |purpose: &str| purpose.eq_ignore_ascii_case("sig") || purpose == "jwt-svid";
+    if let Some(purpose) = jwk.identifier(&["use"]).filter(|found| !is_for_tokens(found)) {
         return Err(format!("its use is {purpose:.80?}, not \"sig\""));
     }
     let for_signatures =

@@ -5,6 +5,7 @@ mod discovery;
 pub mod jwks;
 pub mod pem;
 mod published;
+mod secrets;
 mod set;
 mod source;
 
@@ -12,7 +13,8 @@ mod source;
 mod outside_data;
 
 pub use archive::KeyArchive;
-pub use discovery::{Discovery, Metadata};
+pub use discovery::{Discovery, Endpoint, Metadata};
 pub use published::{Key, SkippedKey};
+pub use secrets::{SecretEncoding, SharedSecrets};
 pub use set::{KeyPolicy, KeySet, Signed};
 pub use source::{KeyOrigin, KeySource};

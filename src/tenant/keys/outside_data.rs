@@ -56,14 +56,14 @@ fn real_discovery_documents_are_read() {
         let document = answer.json().map(Claims::new).unwrap();
         let issuer = IssuerPattern::new(document.string("issuer").unwrap());
         let read = |issuer| {
-            Discovery { url: String::new(), issuers: vec![issuer] }.read(
+            Discovery { url: String::new(), issuers: vec![issuer], jwks_url: None }.read(
                 &answer,
                 &"https://a.example".parse().unwrap(),
                 false,
             )
         };
         assert_eq!(
-            read(issuer).unwrap().jwks_uri.unwrap().as_str(),
+            read(issuer).unwrap().url_of(super::Endpoint::Keys).unwrap().as_str(),
             document.string("jwks_uri").unwrap()
         );
         assert!(read(IssuerPattern::new("https://other.example")).is_err());

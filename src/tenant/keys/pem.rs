@@ -1,10 +1,12 @@
 //! Reads public keys as SPKI, PKCS#1 or certificates, in PEM or DER.
 
+use std::sync::Arc;
+
 use x509_parser::oid_registry as oid;
 use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo, X509Certificate};
 use x509_parser::public_key::RSAPublicKey;
 
-use super::published::{Key, KeyLabel, KeyList};
+use super::published::{Key, KeyLabel, KeyList, SkippedKey};
 use crate::base::encoding::from_any_base64;
 use crate::files::text_file::TextFile;
 use crate::token::{Curve, KeyMaterial, VerifyingKey};
@@ -16,22 +18,53 @@ pub fn read(file: &TextFile) -> Result<KeyList, String> {
     if blocks.iter().any(|block| block.tag().contains("PRIVATE")) {
         return Err("it holds a private key; `openssl pkey -pubout` writes the public half".into());
     }
-    let certificate = blocks.iter().find(|block| block.tag().ends_with("CERTIFICATE"));
-    let keys = blocks.iter().filter(|block| block.tag().ends_with("PUBLIC KEY"));
-    let ders: Vec<&[u8]> = keys.chain(certificate).map(::pem::Pem::contents).collect();
+    let labelled = |tag: &'static str| {
+        blocks.iter().filter(move |block| block.tag().ends_with(tag)).map(::pem::Pem::contents)
+    };
+    let certificates: Vec<_> = labelled("CERTIFICATE").collect();
+    let ders: Vec<_> = labelled("PUBLIC KEY").chain(certificates.first().copied()).collect();
     if ders.is_empty() {
         return list(&[&from_any_base64(&file.text).ok_or(UNREADABLE)?]);
     }
-    list(&ders)
+    let mut keys = list(&ders)?;
+    for (place, der) in certificates.iter().enumerate().skip(1) {
+        let thumbprint = from_der(der).map(|material| material.thumbprint());
+        if !keys.usable.iter().any(|key| Ok(&key.label.thumbprint) == thumbprint.as_ref()) {
+            let reason =
+                format!("certificate {} {}", place + 1, why_skipped(certificates[place - 1], der));
+            keys.skipped.push(SkippedKey { kid: None, reason });
+        }
+    }
+    Ok(keys)
+}
+
+fn why_skipped(previous: &[u8], certificate: &[u8]) -> &'static str {
+    let (Ok((_, previous)), Ok((_, certificate))) =
+        (X509Certificate::from_der(previous), X509Certificate::from_der(certificate))
+    else {
+        return "cannot be read";
+    };
+    if previous.issuer() == certificate.subject() && previous.issuer() != previous.subject() {
+        return "is the authority of the one before it, and must not sign tokens";
+    }
+    "is not used, since only the first counts. To trust it too, add its PUBLIC KEY block, which `openssl x509 -pubkey -noout` prints"
 }
 
 pub fn list(ders: &[&[u8]]) -> Result<KeyList, String> {
-    let usable = ders.iter().map(|der| {
-        let material = from_der(der)?;
-        let label = KeyLabel { thumbprint: material.thumbprint(), ..KeyLabel::default() };
-        Ok(Key::new(label, VerifyingKey::public(&material, None)?))
-    });
-    Ok(KeyList { usable: usable.collect::<Result<_, String>>()?, skipped: Vec::new() })
+    let usable = ders.iter().map(|der| key(der, None)).collect::<Result<_, _>>()?;
+    Ok(KeyList { usable, skipped: Vec::new() })
+}
+
+/// The first block of a text, as the key with this id.
+pub fn read_one(text: &str, id: &str) -> Result<Arc<Key>, String> {
+    let block = ::pem::parse(text).map_err(|_| "its PEM block is damaged")?;
+    key(block.contents(), Some(id.to_owned()))
+}
+
+fn key(der: &[u8], id: Option<String>) -> Result<Arc<Key>, String> {
+    let material = from_der(der)?;
+    let label = KeyLabel { id, thumbprint: material.thumbprint(), ..KeyLabel::default() };
+    Ok(Key::new(label, VerifyingKey::public(&material, None)?))
 }
 
 const UNREADABLE: &str = "it is not a public key (SPKI or PKCS#1) or a certificate";

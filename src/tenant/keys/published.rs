@@ -28,6 +28,8 @@ pub struct KeyLabel {
     pub issuer: Option<IssuerPattern>,
     pub algorithm: Option<&'static str>,
     pub thumbprint: String,
+    /// Tells secrets apart, of which nothing else may be shown.
+    pub position: usize,
 }
 
 /// The keys of one document: those that can be used, and those that were skipped.

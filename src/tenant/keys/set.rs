@@ -222,7 +222,18 @@ impl KeySet {
             match self.source.discover().await {
                 Some(Ok(discovered)) => *metadata = Some(discovered),
                 // With discovery down, the keys may still be where they were.
-                Some(Err(error)) if metadata.is_none() => return Err(error),
+                Some(Err(error))
+                    if metadata.is_none()
+                        && self.source.origin.jwks_url_beside_discovery().is_none() =>
+                {
+                    return Err(error);
+                }
+                Some(Err(error)) if metadata.is_none() && self.proven.load(Ordering::Acquire) => {
+                    tracing::warn!(
+                        error = error.to_string(),
+                        "discovery failed; the keys come from `jwks_url`"
+                    );
+                }
                 Some(Err(_)) | None => {}
             }
         }
@@ -285,11 +296,19 @@ impl KeySetState {
             return Code::SignatureInvalid
                 .because("this is a token for Microsoft Graph, which only Graph can verify");
         }
+        let mut keys = self.keys.usable.iter();
+        let lacks_secret =
+            token.algorithm.is_hmac() && !keys.any(|key| key.verifier.allows(token.algorithm));
         let has_ids = self.keys.usable.iter().any(|key| key.label.id.is_some());
         let kid_unknown = !candidates.named && has_ids && token.header.get("kid").is_some();
+        let code = if kid_unknown || self.keys.usable.is_empty() {
+            Code::KeyUnknown
+        } else {
+            Code::SignatureInvalid
+        };
         match candidates.keys.len() {
-            0 if kid_unknown || self.keys.usable.is_empty() => Code::KeyUnknown
-                .because("the issuer publishes no usable key with the token's `kid`"),
+0 if lacks_secret => code.because("the token is signed with a shared secret, which no issuer publishes; the tenant needs it as its `secret`, or the issuer must sign with a key pair"),
+            0 if code == Code::KeyUnknown => code.because("the issuer publishes no usable key with the token's `kid`"),
             0 => {
                 Code::SignatureInvalid.because("the key is not for the token's algorithm or issuer")
             }

@@ -9,8 +9,9 @@ use http::{Method, header};
 use serde_json::{Map, Value};
 use url::Url;
 
-use super::discovery::{Discovery, Metadata};
-use super::published::{Key, KeyLabel, KeyList};
+use super::discovery::{Discovery, Endpoint, Metadata};
+use super::published::KeyList;
+use super::secrets::SharedSecrets;
 use super::{jwks, pem};
 use crate::base::encoding::{Digest, base64url, sha256_of_parts};
 use crate::base::provider_client::{Answer, ProviderClient, ProviderError};
@@ -18,7 +19,6 @@ use crate::files::diagnostic::{Diagnostic, Place};
 use crate::files::secret::Secret;
 use crate::files::text_file::{self, TextFile};
 use crate::tenant::issuer::PLACEHOLDER;
-use crate::token::VerifyingKey;
 
 /// Where keys come from, and how they are fetched. Tenants with equal sources share one key set, and so
 /// its fetches.
@@ -37,7 +37,7 @@ pub enum KeyOrigin {
     JwksUrl(String),
     JwksFile(PathBuf),
     PublicKeyFile(PathBuf),
-    Secret(Secret),
+    Secrets(SharedSecrets),
 }
 
 /// The result of one fetch of keys.
@@ -62,11 +62,12 @@ impl KeySource {
 
     pub async fn read(&self, metadata: Option<&Metadata>) -> Result<FetchedKeys, ProviderError> {
         let url = match &self.origin {
-            KeyOrigin::JwksUrl(url) => parse(url)?,
+            KeyOrigin::JwksUrl(url)
+            | KeyOrigin::Discovery(Discovery { jwks_url: Some(url), .. }) => parse(url)?,
             KeyOrigin::Discovery(discovery) => {
-                metadata.and_then(|metadata| metadata.jwks_uri.clone()).ok_or_else(|| {
-                    ProviderError::new(format!("{}: it names no `jwks_uri`", discovery.url))
-                })?
+                metadata.and_then(|metadata| metadata.url_of(Endpoint::Keys)).cloned().ok_or_else(
+                    || ProviderError::new(format!("{}: it names no `jwks_uri`", discovery.url)),
+                )?
             }
             local => {
                 let keys =
@@ -85,12 +86,7 @@ impl KeySource {
     pub fn with_value(&self, value: &str) -> Self {
         let origin = match &self.origin {
             KeyOrigin::JwksUrl(url) => KeyOrigin::JwksUrl(url.replace(PLACEHOLDER, value)),
-            KeyOrigin::Discovery(Discovery { url, issuers }) if url.contains(PLACEHOLDER) => {
-                KeyOrigin::Discovery(Discovery {
-                    url: url.replace(PLACEHOLDER, value),
-                    issuers: issuers.iter().map(|issuer| issuer.with_value(value)).collect(),
-                })
-            }
+            KeyOrigin::Discovery(discovery) => KeyOrigin::Discovery(discovery.with_value(value)),
             shared => shared.clone(),
         };
         Self { origin, ..self.clone() }
@@ -106,7 +102,8 @@ impl KeySource {
         let parts = access
             .iter()
             .map(Digest::as_slice)
-            .chain(issuers.iter().map(|issuer| issuer.as_str().as_bytes()));
+            .chain(issuers.iter().map(|issuer| issuer.as_str().as_bytes()))
+            .chain(origin.urls().skip(1).map(str::as_bytes));
         Some(format!("{} {}", origin.url()?, base64url(sha256_of_parts(parts))))
     }
 
@@ -132,8 +129,21 @@ impl KeyOrigin {
     pub fn url(&self) -> Option<&str> {
         match self {
             Self::Discovery(Discovery { url, .. }) | Self::JwksUrl(url) => Some(url),
-            Self::JwksFile(_) | Self::PublicKeyFile(_) | Self::Secret(_) => None,
+            Self::JwksFile(_) | Self::PublicKeyFile(_) | Self::Secrets(_) => None,
         }
+    }
+
+    /// That URL, and the keys' own if it is set beside discovery.
+    pub fn urls(&self) -> impl Iterator<Item = &str> {
+        self.url().into_iter().chain(self.jwks_url_beside_discovery())
+    }
+
+    pub fn jwks_url_beside_discovery(&self) -> Option<&str> {
+        self.discovery()?.jwks_url.as_deref()
+    }
+
+    pub fn discovery(&self) -> Option<&Discovery> {
+        if let Self::Discovery(discovery) = self { Some(discovery) } else { None }
     }
 
     /// The keys that need no network.
@@ -141,13 +151,7 @@ impl KeyOrigin {
         match self {
             Self::JwksFile(path) => read_jwks_file(path),
             Self::PublicKeyFile(path) => read_public_key_file(path),
-            Self::Secret(secret) => {
-                let verifier = VerifyingKey::secret(secret.expose().as_bytes());
-                Ok(KeyList {
-                    usable: vec![Key::new(KeyLabel::default(), verifier)],
-                    skipped: vec![],
-                })
-            }
+            Self::Secrets(secrets) => Ok(secrets.keys()),
             Self::Discovery(_) | Self::JwksUrl(_) => Ok(KeyList::default()),
         }
     }
@@ -193,11 +197,11 @@ fn max_age(cache_control: &str) -> Option<i64> {
 impl fmt::Display for KeyOrigin {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Discovery(Discovery { url, .. }) | Self::JwksUrl(url) => {
-                out.write_str(url.split('?').next().unwrap_or(url))
-            }
+            Self::Discovery(Discovery { jwks_url: Some(url), .. })
+            | Self::Discovery(Discovery { url, .. })
+            | Self::JwksUrl(url) => out.write_str(url.split('?').next().unwrap_or(url)),
             Self::JwksFile(path) | Self::PublicKeyFile(path) => path.display().fmt(out),
-            Self::Secret(_) => out.write_str("the tenant's secret"),
+            Self::Secrets(_) => out.write_str("the tenant's secret"),
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::base::clock;
 use crate::base::encoding::random_id;
 use crate::base::provider_client::{Answer, ProviderClient, ProviderError};
 use crate::files::secret::Secret;
+use crate::tenant::issuer::PLACEHOLDER;
 use crate::token::JwtSigner;
 
 const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
@@ -28,8 +29,24 @@ pub struct ClientCredentials {
 pub enum ClientProof {
     Basic(Secret),
     Body(Secret),
-    PrivateKeyJwt(Arc<JwtSigner>),
+    PrivateKeyJwt {
+        signer: Arc<JwtSigner>,
+        /// By default the very URL that gets the assertion, so that no provider can replay it at another.
+        audience: Option<String>,
+    },
     None,
+}
+
+impl ClientProof {
+    /// Its name in discovery.
+    pub fn method_name(&self) -> &'static str {
+        match self {
+            Self::Basic(_) => "client_secret_basic",
+            Self::Body(_) => "client_secret_post",
+            Self::PrivateKeyJwt { .. } => "private_key_jwt",
+            Self::None => "none",
+        }
+    }
 }
 
 impl ClientCredentials {
@@ -47,7 +64,9 @@ impl ClientCredentials {
             ClientProof::Body(secret) => {
                 form.extend([("client_id", self.id.as_str()), ("client_secret", secret.expose())])
             }
-            ClientProof::PrivateKeyJwt(_) | ClientProof::None => form.push(("client_id", &self.id)),
+            ClientProof::PrivateKeyJwt { .. } | ClientProof::None => {
+                form.push(("client_id", &self.id))
+            }
         }
         if let Some(assertion) = &assertion {
             form.extend([
@@ -69,12 +88,24 @@ impl ClientCredentials {
             .await
     }
 
-    /// It is addressed to the very URL that gets it, so no provider can replay it at another.
+    /// The same client for one value of a template.
+    pub fn with_value(&self, value: &str) -> Self {
+        let mut credentials = self.clone();
+        if let ClientProof::PrivateKeyJwt { audience: Some(audience), .. } = &mut credentials.proof
+        {
+            *audience = audience.replace(PLACEHOLDER, value);
+        }
+        credentials
+    }
+
     fn assertion(&self, url: &Url) -> Result<Option<String>, ProviderError> {
-        let ClientProof::PrivateKeyJwt(key) = &self.proof else { return Ok(None) };
-        let now = clock::now();
-        let claims = json!({ "iss": self.id, "sub": self.id, "aud": url.as_str(), "jti": random_id(), "iat": now, "exp": now + ASSERTION_SECONDS });
-        key.sign(&claims)
+        let ClientProof::PrivateKeyJwt { signer, audience } = &self.proof else { return Ok(None) };
+        let (now, audience) = (clock::now(), audience.as_deref().unwrap_or(url.as_str()));
+        let mut claims = json!({ "iss": self.id, "sub": self.id, "aud": audience, "jti": random_id(), "iat": now, "exp": now + ASSERTION_SECONDS });
+        // Entra asks for `nbf`. It lies back, since the provider's clock may be behind.
+        claims["nbf"] = (now - ASSERTION_SECONDS).into();
+        signer
+            .sign(&claims)
             .map(Some)
             .map_err(|_| ProviderError::new("cannot sign the client assertion"))
     }

@@ -6,4 +6,4 @@ mod token_answer;
 
 pub use credentials::{ClientCredentials, ClientProof};
 pub use service_token::ServiceToken;
-pub use token_answer::{TokenAnswer, TokenError};
+pub use token_answer::{CLIENT_REFUSED, TokenAnswer, TokenError};

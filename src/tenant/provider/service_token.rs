@@ -117,7 +117,9 @@ impl ServiceToken {
             .await?;
         let unusable = answer.fault("it gave no usable `access_token`");
         let answer = TokenAnswer::read(answer).map_err(|error| match error {
-            TokenError::Provider(error) => error,
+            TokenError::Provider(error)
+            | TokenError::Refused(error)
+            | TokenError::Unexplained(error) => error,
             TokenError::InvalidGrant => unusable.clone(),
         })?;
         let authorization = answer.access_token.and_then(|token| bearer(&token)).ok_or(unusable)?;

@@ -186,3 +186,25 @@ pub async fn back_channel(world: &World, token: &str) -> Reply {
         .reply()
         .await
 }
+
+impl Provider {
+    /// Changes members of the discovery document.
+    pub async fn change_discovery(&self, changes: Value) {
+        let document = Browser::new().fetch(&format!("{}{DISCOVERY}", self.url)).await.json();
+        self.server.json(DISCOVERY, merged(document, changes));
+    }
+
+    /// The query of the last request to log in.
+    pub fn last_asked(&self) -> BTreeMap<String, String> {
+        query_of(&format!("http://a{}", self.server.calls("/authorization").pop().unwrap().target))
+    }
+}
+
+/// Where a page's link with this text leads.
+#[track_caller]
+pub fn link_on(page: &Reply, base: &str, label: &str) -> String {
+    let before = page.text.split_once(&format!("\">{label}</a>"));
+    let (before, _) = before.unwrap_or_else(|| panic!("no link {label:?} on {}", page.text));
+    let target = before.rsplit('"').next().unwrap().replace("&amp;", "&");
+    url::Url::parse(base).unwrap().join(&target).unwrap().into()
+}

@@ -107,7 +107,7 @@ impl Signer {
         format!("{signed}.{}", b64(self.signature(signed.as_bytes())))
     }
 
-    fn signature(&self, message: &[u8]) -> Vec<u8> {
+    pub fn signature(&self, message: &[u8]) -> Vec<u8> {
         match &*self.key {
             Key::Rsa(pair) => {
                 let padding: &dyn lc::RsaEncoding = match self.algorithm {

@@ -1,76 +1,9 @@
-//! What each provider does differently, as data. A tenant's own settings override all of it.
+//! The presets, as data. docs/providers.md says what each rests on.
 
-use crate::token::Claims;
-
-type Names = &'static [&'static str];
-
-/// The defaults for one kind of provider, which `provider` selects.
-pub struct Preset {
-    pub name: &'static str,
-    // Where each part of an identity is. For single values, the first claim present counts.
-    pub subject: Names,
-    pub client: Names,
-    pub token_id: Names,
-    pub login_id: Names,
-    pub roles: Names,
-    pub groups: Names,
-    pub scopes: Names,
-    pub email: Names,
-    pub audience: Names,
-    pub attributes: &'static [(&'static str, &'static str)],
-    /// Names the caller of a service token that has no subject.
-    pub service_client: Names,
-    /// Default for `require`.
-    pub require: &'static [(&'static str, &'static str)],
-    /// A `require` on the first claim falls back on the second.
-    pub claim_aliases: &'static [(&'static str, &'static str)],
-    /// Where anyone can get a token for any audience, `require` must name one of these.
-    pub must_require_one_of: Names,
-    /// Audiences that the provider gives to unrelated clients too.
-    pub shared_audiences: Names,
-    /// Spellings that name the same issuer.
-    pub same_issuer: Names,
-    /// An ID token that lacks the first claim has its value in the second.
-    pub id_token_aliases: &'static [(&'static str, &'static str)],
-    pub refresh_tokens: RefreshTokens,
-    pub quirk: Quirk,
-}
-
-/// How a browser login asks for a refresh token.
-pub struct RefreshTokens {
-    pub offline_access: OfflineAccess,
-    pub params: &'static [(&'static str, &'static str)],
-    /// What to change when none arrives.
-    pub help: &'static str,
-}
-
-/// What a provider makes of the `offline_access` scope.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum OfflineAccess {
-    Needed,
-    NotNeeded,
-    Rejected,
-}
+use super::defaults::{ClientAssertion, OfflineAccess, Preset, Quirk, RefreshTokens};
 
 const fn by_scope(offline_access: OfflineAccess, help: &'static str) -> RefreshTokens {
     RefreshTokens { offline_access, params: &[], help }
-}
-
-/// A provider's behaviour that takes code, and not only other claim names.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Quirk {
-    None,
-    /// `tid` must agree with `iss`, and all directories share the `common` discovery document.
-    EntraDirectories,
-    /// Access tokens name `http://{host}/adfs/services/trust` as their issuer.
-    AdfsAccessTokenIssuer,
-    /// Each audience has roles at `/resource_access/{audience}/roles`.
-    RolesPerAudience,
-    /// Roles are the keys of an object, and each audience has its own.
-    RolesAsKeys,
-    TimesAsStrings,
-    /// Without an `audience` parameter at login, the access token is opaque.
-    AudienceParameter,
 }
 
 pub const GENERIC: Preset = Preset {
@@ -87,11 +20,20 @@ pub const GENERIC: Preset = Preset {
     attributes: &[],
     service_client: &[],
     require: &[],
+    excluded: &[],
     claim_aliases: &[],
     must_require_one_of: &[],
     shared_audiences: &[],
     same_issuer: &[],
     id_token_aliases: &[],
+    bearers_resemble_id_tokens: false,
+    keys_url: None,
+    token_header: None,
+    login_scopes: &["profile", "email"],
+    lists_all_scopes: true,
+    userinfo: false,
+    account_prompt: "login",
+    client_assertion: ClientAssertion::ForEndpoint,
     refresh_tokens: by_scope(
         OfflineAccess::Needed,
         "let the client use the refresh_token grant and the offline_access scope; some providers also need `params = { prompt = \"consent\" }`",
@@ -99,7 +41,7 @@ pub const GENERIC: Preset = Preset {
     quirk: Quirk::None,
 };
 
-pub static PRESETS: [Preset; 13] = [
+pub static PRESETS: [Preset; 22] = [
     GENERIC,
     Preset {
         name: "adfs",
@@ -107,6 +49,7 @@ pub static PRESETS: [Preset; 13] = [
         client: &["appid"],
         groups: &["group"],
         service_client: &["appid"],
+        lists_all_scopes: false,
         quirk: Quirk::AdfsAccessTokenIssuer,
         ..GENERIC
     },
@@ -117,14 +60,57 @@ pub static PRESETS: [Preset; 13] = [
             OfflineAccess::Needed,
             "turn on Allow Offline Access in the API's settings",
         ),
+        client_assertion: ClientAssertion::ForIssuerWithSlash,
         quirk: Quirk::AudienceParameter,
+        ..GENERIC
+    },
+    Preset {
+        name: "authelia",
+        service_client: &["client_id"],
+        login_scopes: &["profile", "email", "groups"],
+        userinfo: true,
+        refresh_tokens: by_scope(
+            OfflineAccess::Needed,
+            "give the client the offline_access scope and the refresh_token grant",
+        ),
+        ..GENERIC
+    },
+    Preset {
+        name: "authentik",
+        bearers_resemble_id_tokens: true,
+        refresh_tokens: by_scope(
+            OfflineAccess::Needed,
+            "add the offline_access scope mapping to the provider",
+        ),
         ..GENERIC
     },
     Preset {
         name: "azure-b2c",
         email: &["email", "/emails/0"],
         claim_aliases: &[("tfp", "acr")],
+        lists_all_scopes: false,
         quirk: Quirk::TimesAsStrings,
+        ..GENERIC
+    },
+    Preset {
+        name: "clerk",
+        // A session token has no `aud`, and its `azp` is the origin of the page that got it.
+        audience: &["aud", "azp", "client_id"],
+        excluded: &[("sts", "pending")],
+        claim_aliases: &[("org_id", "/o/id")],
+        keys_url: Some("{issuer}/.well-known/jwks.json"),
+        quirk: Quirk::OrganisationRoles,
+        ..GENERIC
+    },
+    Preset {
+        name: "cloudflare-access",
+        client: &["common_name"],
+        service_client: &["common_name"],
+        groups: &["/custom/groups"],
+        require: &[("type", "app")],
+        keys_url: Some("{issuer}/cdn-cgi/access/certs"),
+        token_header: Some("cf-access-jwt-assertion"),
+        quirk: Quirk::EmptyServiceSubject,
         ..GENERIC
     },
     Preset {
@@ -137,6 +123,17 @@ pub static PRESETS: [Preset; 13] = [
             OfflineAccess::Rejected,
             "let the app client use the authorization code grant",
         ),
+        quirk: Quirk::LogoutUri,
+        ..GENERIC
+    },
+    Preset {
+        name: "dex",
+        bearers_resemble_id_tokens: true,
+        login_scopes: &["profile", "email", "groups"],
+        refresh_tokens: by_scope(
+            OfflineAccess::Needed,
+            "use a connector that can refresh; SAML cannot",
+        ),
         ..GENERIC
     },
     Preset {
@@ -144,7 +141,20 @@ pub static PRESETS: [Preset; 13] = [
         subject: &["oid"],
         client: &["azp", "appid"],
         token_id: &["uti"],
+        lists_all_scopes: false,
+        account_prompt: "select_account",
+        client_assertion: ClientAssertion::WithCertificate,
         quirk: Quirk::EntraDirectories,
+        ..GENERIC
+    },
+    Preset {
+        name: "firebase",
+        attributes: &[
+            ("sign_in_provider", "/firebase/sign_in_provider"),
+            ("firebase_tenant", "/firebase/tenant"),
+        ],
+        excluded: &[("firebase.sign_in_provider", "anonymous")],
+        bearers_resemble_id_tokens: true,
         ..GENERIC
     },
     Preset {
@@ -164,13 +174,38 @@ pub static PRESETS: [Preset; 13] = [
         ..GENERIC
     },
     Preset {
+        name: "gitlab-ci",
+        email: &["user_email"],
+        groups: &["groups_direct"],
+        attributes: &[
+            ("project_path", "project_path"),
+            ("namespace_path", "namespace_path"),
+            ("ref", "ref"),
+            ("ref_type", "ref_type"),
+            ("ref_protected", "ref_protected"),
+            ("environment", "environment"),
+        ],
+        must_require_one_of: &["project_path", "project_id", "namespace_path", "namespace_id"],
+        ..GENERIC
+    },
+    Preset {
         name: "google",
+        bearers_resemble_id_tokens: true,
+        account_prompt: "select_account",
         same_issuer: &["https://accounts.google.com", "accounts.google.com"],
         refresh_tokens: RefreshTokens {
             offline_access: OfflineAccess::Rejected,
             params: &[("access_type", "offline"), ("prompt", "consent")],
             help: "keep access_type=offline and prompt=consent in `params`",
         },
+        ..GENERIC
+    },
+    Preset {
+        name: "google-iap",
+        attributes: &[("hd", "hd"), ("access_levels", "/google/access_levels")],
+        keys_url: Some("https://www.gstatic.com/iap/verify/public_key-jwk"),
+        token_header: Some("x-goog-iap-jwt-assertion"),
+        quirk: Quirk::ProjectInAudience,
         ..GENERIC
     },
     Preset { name: "identityserver", service_client: &["client_id"], ..GENERIC },
@@ -210,7 +245,24 @@ pub static PRESETS: [Preset; 13] = [
         ..GENERIC
     },
     Preset {
+        name: "supabase",
+        login_id: &["session_id"],
+        // Never `user_metadata`, which users write themselves.
+        roles: &["role", "user_role", "/app_metadata/role", "/app_metadata/roles"],
+        groups: &["/app_metadata/groups"],
+        attributes: &[("aal", "aal")],
+        excluded: &[("is_anonymous", "true")],
+        keys_url: Some("{issuer}/.well-known/jwks.json"),
+        refresh_tokens: by_scope(
+            OfflineAccess::NotNeeded,
+            "let the client use the refresh_token grant",
+        ),
+        ..GENERIC
+    },
+    Preset {
         name: "zitadel",
+        account_prompt: "select_account",
+        client_assertion: ClientAssertion::ForIssuer,
         roles: &["urn:zitadel:iam:org:project:roles"],
         quirk: Quirk::RolesAsKeys,
         ..GENERIC
@@ -218,21 +270,6 @@ pub static PRESETS: [Preset; 13] = [
 ];
 
 impl Preset {
-    pub fn complete_id_token(&self, claims: Claims) -> Claims {
-        self.id_token_aliases.iter().fold(claims, |claims, (wanted, source)| {
-            match (claims.get(wanted), claims.get(source).cloned()) {
-                (None, Some(value)) => claims.with(wanted, value),
-                _ => claims,
-            }
-        })
-    }
-
-    /// Where access tokens have what ID tokens and logout tokens call `sub`.
-    pub fn claim_for_sub(&self) -> &'static str {
-        let alias = self.id_token_aliases.iter().find(|(_, source)| *source == "sub");
-        alias.map_or("sub", |(name, _)| name)
-    }
-
     pub fn named(name: &str) -> Option<&'static Self> {
         PRESETS.iter().find(|preset| preset.name.eq_ignore_ascii_case(&name.replace('_', "-")))
     }

@@ -1,0 +1,11 @@
+//! The pages that people see. They have no script, and maud escapes all that goes into them.
+
+mod layout;
+mod login;
+mod refusal;
+mod visitor;
+
+pub use layout::PageText;
+pub use login::{ask_to_log_out, choose, logged_out, login_failed};
+pub use refusal::restate_as_page;
+pub use visitor::Visitor;
