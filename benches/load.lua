@@ -1,4 +1,5 @@
--- For wrk: sends each line's "path token" in turn. With "once", it stops before any is repeated.
+-- For wrk: sends each line's "path token" or "path token proof" in turn.
+-- With "once", it stops before any is repeated.
 local requests, sent, answered, last = {}, 0, 0, math.huge
 wrong = 0
 local threads = {}
@@ -9,8 +10,9 @@ end
 
 function init(arguments)
   for line in io.lines(arguments[1]) do
-    local path, token = line:match("(%S+) (%S+)")
-    table.insert(requests, wrk.format("GET", path, { Authorization = "Bearer " .. token }))
+    local path, token, proof = line:match("(%S+) (%S+) ?(%S*)")
+    local headers = proof == "" and { Authorization = "Bearer " .. token } or { Authorization = "DPoP " .. token, DPoP = proof }
+    table.insert(requests, wrk.format("GET", path, headers))
   end
   if arguments[2] == "once" then
     last = #requests - 128 -- each of the 64 connections has a request under way

@@ -81,6 +81,32 @@ pub const SHARED_DECISIONS: usize = 16_384;
 /// Internal tokens cannot be called back, so none lives longer.
 pub const INTERNAL_TOKEN_SECONDS: i64 = 3600;
 
+/// The values of `acr`, and of `amr`, that are read from one token.
+pub const METHODS_PER_TOKEN: usize = 32;
+
+// DPoP
+
+/// One with an RSA key of 8192 bits takes 3.5 KiB beside its URL.
+pub const PROOF_BYTES: usize = 8 * KIB;
+pub const PROOF_AGE_SECONDS: i64 = 60;
+/// How far a client's clock may be ahead.
+pub const PROOF_LEAD_SECONDS: i64 = 30;
+/// Per process, at about 50 bytes each.
+pub const REMEMBERED_PROOFS: usize = 524_288;
+pub const NONCE_SECONDS: i64 = 300;
+
+// Shared Signals
+
+/// A pushed token, or the body of a Global Token Revocation request.
+pub const SIGNAL_BYTES: usize = TOKEN_BYTES;
+pub const EVENTS_PER_TOKEN: usize = 16;
+/// Asked for in one poll. They must fit `PROVIDER_ANSWER_BYTES`.
+pub const EVENTS_PER_POLL: usize = 50;
+/// How long a poller's lease outlasts its pause.
+pub const POLL_LEASE_SECONDS: i64 = 12;
+/// Per tenant, signals with an unknown key that wait for the next fetch.
+pub const SIGNALS_AWAITING_KEYS: usize = 16;
+
 // Templates with `allowed = ["*"]`
 
 /// A GUID has 36.

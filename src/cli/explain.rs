@@ -13,11 +13,13 @@ use super::{Failure, Outcome, Result, hints, printable, read_store, report};
 use crate::base::clock;
 use crate::base::issuer::gateway_issuer;
 use crate::config::{Config, UpstreamCredential, host_name};
-use crate::gate::{self, Admission, Gate};
+use crate::gate::{self, Admission, Arrival, Gate};
 use crate::mint::{InternalClaims, TokenIssuer};
 use crate::policy::Route;
 use crate::refusal::Refusal;
+use crate::refusal::bearer::DPOP;
 use crate::refusal::trace::{HINT, Step, Trace};
+use crate::token::Jws;
 
 /// The arguments of `claimgate explain`.
 #[derive(clap::Args)]
@@ -31,6 +33,12 @@ pub struct Arguments {
     /// The bearer token, or - to read it from standard input
     #[arg(long, allow_hyphen_values = true)]
     token: Option<String>,
+    /// The request's DPoP proof, for a token that is bound to a key
+    #[arg(long, value_name = "PROOF", requires = "token")]
+    dpop: Option<String>,
+    /// For a bound token: go on as if its holder had sent the proof or the certificate
+    #[arg(long, requires = "token", conflicts_with = "dpop")]
+    assume_proof: bool,
     /// The request's host [default: that of public_url]
     #[arg(long)]
     host: Option<String>,
@@ -55,7 +63,12 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
         Some(host) => host_name(host).ok_or_else(|| wrong("--host", "a host name"))?.into_owned(),
         None => config.default_host(),
     };
-    let pasted = arguments.token.as_deref().map(pasted::read).transpose()?;
+    let mut pasted = arguments.token.as_deref().map(pasted::read).transpose()?;
+    if let Some(pasted) = &mut pasted
+        && (arguments.dpop.is_some() || arguments.assume_proof && has_dpop_key(&pasted.token))
+    {
+        pasted.scheme = "DPoP";
+    }
     let (mut headers, mut query) = (HeaderMap::new(), target.query().map(String::from));
     if let Some(pasted @ Pasted { token, .. }) = &pasted {
         let route = config.route_table.route(&method, &host, target.path()).ok();
@@ -69,6 +82,10 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
                     Some(format!("access_token={}", utf8_percent_encode(token, NON_ALPHANUMERIC)))
             }
         }
+    }
+
+    if let Some(proof) = &arguments.dpop {
+        headers.insert(DPOP, proof.trim().parse().map_err(|_| wrong("--dpop", "text"))?);
     }
 
     let registry = read_store(&config).await?;
@@ -86,6 +103,13 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
                 ip: arguments.ip,
                 proxies: &[],
                 headers: &headers,
+                arrival: Arrival {
+                    method: &method,
+                    path: target.path(),
+                    certificate: None,
+                    via_trusted_proxy: false,
+                    assumes_possession: arguments.assume_proof,
+                },
             };
             let admitted = gate.admit(request, clock::now(), &mut trace).await;
             admitted
@@ -108,6 +132,12 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
         print(&steps, &verdict, &hints);
     }
     Ok(Outcome::of(verdict.is_ok()))
+}
+
+fn has_dpop_key(token: &str) -> bool {
+    Jws::peek(token).is_some_and(|(_, claims)| {
+        claims.get("cnf").is_some_and(|binding| binding.get("jkt").is_some())
+    })
 }
 
 /// The header in which a client would send the token to this route. `None` if that is in the query.

@@ -36,7 +36,8 @@ pub fn for_token(token: &str, refused: Option<Code>, gate: &Gate, now: UnixTime)
     let hints = [
         (code == Code::TokenMalformed && token.split('.').count() < 3)
             .then(|| cut_short.to_owned()),
-        graph_token(&header, &claims),
+        (code == Code::ProofInvalid && claims.get("cnf").is_some()).then(|| "the token works only for its holder. `--assume-proof` shows what they would get, and `--dpop` checks one of their proofs".to_owned()),
+graph_token(&header, &claims),
         (code == Code::SignatureInvalid)
             .then(|| other_secret_encoding(token, &claims, gate))
             .flatten(),

@@ -68,7 +68,7 @@ enum Command {
     /// Work with browser logins and exchanged tokens
     #[command(subcommand)]
     Grants(grants::Command),
-    /// End a token, a grant, a login, a user, a client or a whole tenant
+    /// End a token, a grant, a login, a user, an email, a client or a whole tenant
     Revoke(revoke::Arguments),
     /// Print the script that completes these commands in a shell
     Completions { shell: clap_complete::Shell },

@@ -55,11 +55,11 @@ fn clean(pasted: &str) -> Pasted {
         .is_some()
     {}
     let first = words.peek().copied().unwrap_or_default();
-    let mistaken = MISTAKEN_SCHEMES.into_iter().find(|scheme| scheme.eq_ignore_ascii_case(first));
-    Pasted {
-        token: words.skip(mistaken.iter().len()).collect(),
-        scheme: mistaken.unwrap_or("Bearer"),
-    }
+    let other = MISTAKEN_SCHEMES
+        .into_iter()
+        .chain(["DPoP"])
+        .find(|scheme| scheme.eq_ignore_ascii_case(first));
+    Pasted { token: words.skip(other.iter().len()).collect(), scheme: other.unwrap_or("Bearer") }
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{Failure, Outcome, Result, report};
+use crate::base::clock;
 use crate::config::{Case, Config, read_cases};
 use crate::files::text_file;
 use crate::policy::{Allow, PolicyMemo};
@@ -102,6 +103,14 @@ fn decide(case: &Case, config: &Config, trace: &mut Trace) -> std::result::Resul
         && !matches!(route.allow, Allow::Anyone)
     {
         profile.check_audience(&config.forwarding(route).tokens.audiences)?;
+    }
+    if let (Some(profile), Some((_, claims))) = (&profile, &case.caller) {
+        route.assurance.check(
+            claims.get("cnf").is_some(),
+            &profile.authentication,
+            clock::now(),
+            trace,
+        )?;
     }
     routed.decide_each_reading(case.ip, |request| match &profile {
         Some(profile) => request.decide_for(profile, &PolicyMemo::default(), trace),

@@ -41,6 +41,9 @@ pub struct Arguments {
     /// All that one user was issued until now: the subject, with or without "TENANT:" before it
     #[arg(long, group = "what", value_name = "SUBJECT", value_parser = name, requires = "tenant")]
     user: Option<String>,
+    /// The tokens and logins that carry this email, in any letter case
+    #[arg(long, group = "what", value_name = "ADDRESS", value_parser = name, requires = "tenant")]
+    email: Option<String>,
     /// All that was issued to one client: the provider's with --tenant, or else one of [clients]
     #[arg(long, group = "what", value_name = "ID", value_parser = name)]
     client: Option<String>,
@@ -99,6 +102,9 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
     } else if let (Some(tenant), Some(user)) = (tenant, &arguments.user) {
         warn_of_other_tenant(&config, tenant, user);
         registry.revoke_user(tenant, user, audit).await?
+    } else if let (Some(tenant), Some(email)) = (tenant, &arguments.email) {
+        eprintln!("warning: a token that carries no email is not reached; `--user` reaches all");
+        registry.revoke_all(Target::Email { tenant, email }, audit).await?
     } else {
         registry.revoke_all(target(&config, tenant, arguments)?, audit).await?
     };

@@ -61,8 +61,10 @@ fn check_group(entry: &Entry<'_>, tenants: &Tenants) -> Result<()> {
     }
     let (written, name) = group.split_once(':').unwrap_or(("", group));
     let tenant = nearest(written, tenants.names()).or(tenants.names().next()).unwrap_or("tenant");
-    Err(entry
-        .node
-        .fault(format!("has {group:?}, which does not start with a tenant's name"))
-        .help(format!("write it like \"{tenant}:{name}\"")))
+    Err(entry.node.fault(format!("has {group:?}, which does not start with a tenant's name")).help(
+        match name.strip_suffix('*').or(entry.is_prefix.then_some(name)) {
+            Some(prefix) => format!("write it like `{{ prefix = \"{tenant}:{prefix}\" }}`"),
+            None => format!("write it like \"{tenant}:{name}\""),
+        },
+    ))
 }

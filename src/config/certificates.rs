@@ -4,9 +4,12 @@ use std::sync::Arc;
 
 use rustls_platform_verifier::BuilderVerifierExt;
 use tokio_rustls::rustls::crypto::{CryptoProvider, aws_lc_rs};
+use tokio_rustls::rustls::server::NoClientAuth;
+use tokio_rustls::rustls::server::danger::ClientCertVerifier;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
 use x509_parser::prelude::{FromDer, X509Certificate};
 
+use super::any_certificate::AnyCertificate;
 use super::reader::{Node, Result, Table};
 use crate::files::text_file::{self, TextFile};
 
@@ -49,7 +52,7 @@ pub fn private_key(node: &Node<'_>) -> Result<pem::Pem> {
 }
 
 /// `[tls]`.
-pub fn server_config(node: &Node<'_>) -> Result<Arc<ServerConfig>> {
+pub fn server_config(node: &Node<'_>, asks_for_certificates: bool) -> Result<Arc<ServerConfig>> {
     let table = node.table(&["certificate", "key"])?;
     let chain = read(table.required("certificate", "\"tls/chain.pem\"")?)?
         .into_iter()
@@ -63,10 +66,15 @@ pub fn server_config(node: &Node<'_>) -> Result<Arc<ServerConfig>> {
     };
     let key =
         private_key(key_node)?.into_contents().try_into().map_err(|cause| unusable(&cause))?;
+    let clients: Arc<dyn ClientCertVerifier> = if asks_for_certificates {
+        Arc::new(AnyCertificate(provider().signature_verification_algorithms))
+    } else {
+        Arc::new(NoClientAuth)
+    };
     let builder =
         ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let mut config = builder
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+        .and_then(|builder| builder.with_client_cert_verifier(clients).with_single_cert(chain, key))
         .map_err(|cause| unusable(&cause))?;
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(Arc::new(config))

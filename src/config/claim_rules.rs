@@ -32,6 +32,8 @@ pub fn read(
     Ok(ClaimRules {
         audiences,
         audience_claims: audience_claims(table, preset, warnings)?,
+        reads_first_audience_claim: preset.reads_first_audience_claim,
+        clients: Vec::new(),
         excluded,
         require: required.into_iter().map(requirement).collect(),
         clock_skew: table.seconds("clock_skew", 30, 0..=limits::CLOCK_SKEW_SECONDS)?,

@@ -1,10 +1,13 @@
 //! A settings file to checked, ready-to-use types. No other folder reads raw settings.
 
 mod allow;
+mod any_certificate;
+mod assurance;
 mod bypasses;
 mod certificates;
 mod claim_rules;
 mod claims;
+mod client_certificates;
 mod clients;
 mod http_values;
 mod ignored_policies;
@@ -19,12 +22,14 @@ mod reader;
 mod route_tokens;
 mod routes;
 mod server;
+mod signals;
 mod storage;
 mod tenants;
 mod upstreams;
 mod value_sets;
 mod values;
 
+pub use client_certificates::{CertificateForm, CertificateSource};
 pub use http_values::host_name;
 pub use policy_tests::{Case, read_cases};
 pub use route_tokens::{Resource, TokenFrom};
@@ -46,7 +51,7 @@ use crate::grant::StoreSettings;
 use crate::login::LoginSettings;
 use crate::mint::MintSettings;
 use crate::policy::{Client, Route, RouteTable, wildcard_for};
-use crate::tenant::TenantSettings;
+use crate::tenant::{Dpop, TenantSettings};
 
 const MINUTE: i64 = 60;
 const HOUR: i64 = 60 * MINUTE;
@@ -76,6 +81,7 @@ const SECTIONS: &[&str] = &[
     "limits",
     "shutdown",
     "half_close",
+    "client_certificates",
 ];
 
 /// A settings file and its policies, read and checked.
@@ -101,6 +107,8 @@ pub struct Config {
     pub(crate) route_table: RouteTable,
     /// Whether a URL in any request's `Referer` may hold a token.
     pub(crate) takes_tokens_in_queries: bool,
+    /// Whether any tenant does.
+    pub(crate) takes_dpop: bool,
     pub(crate) policy_folder: PathBuf,
     pub(crate) policy_count: usize,
     pub(crate) policies_read_address: bool,
@@ -129,7 +137,7 @@ impl Config {
         let root = document.root().table(SECTIONS)?;
         let mut warnings = Vec::new();
 
-        let server = server::read(&root)?;
+        let server = server::read(&root, &mut warnings)?;
         let (store, mint) = storage::read(&root)?;
         let cache_bytes = root.section("cache", &["size"])?.optional("size", Node::bytes)?;
         let tenants = tenants::read(&root, &server, &mut warnings)?;
@@ -163,6 +171,7 @@ impl Config {
             guarded_headers: guarded.into_iter().collect(),
             hosts: routes.iter().filter_map(|(route, _)| route.host.clone()).collect(),
             takes_tokens_in_queries: routes.iter().any(|(_, route)| route.tokens.from.query),
+            takes_dpop: tenants.all.iter().any(|tenant| tenant.dpop != Dpop::Off),
             sources: [vec![file.path.clone(), policy_folder.clone()], document.named_paths()]
                 .concat(),
             kept_entity_attributes: policies.kept_entity_attributes(),
@@ -218,6 +227,10 @@ impl Config {
                     .is_ok_and(|routed| routed.route.index == route.index)
             })
         })
+    }
+
+    pub(crate) fn route_named(&self, name: &str) -> Option<&Route> {
+        self.routes.iter().map(|(route, _)| &**route).find(|route| route.name == name)
     }
 
     pub(crate) fn upstream_of(&self, route: &Route) -> &Upstream {

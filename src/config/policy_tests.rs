@@ -8,6 +8,7 @@ use http::Method;
 
 use super::reader::{Document, Node, Result};
 use super::{Config, http_values};
+use crate::base::clock;
 use crate::files::diagnostic::Place;
 use crate::files::text_file::TextFile;
 use crate::refusal::Code;
@@ -15,12 +16,14 @@ use crate::tenant::Tenant;
 use crate::token::Claims;
 
 /// The refusals that do not depend on keys or time.
-const CODES: [Code; 9] = [
+const CODES: [Code; 11] = [
     Code::Forbidden,
     Code::GroupsUnresolved,
     Code::AudienceMismatch,
     Code::TokenMissing,
     Code::ClaimInvalid,
+    Code::ProofInvalid,
+    Code::AuthenticationInsufficient,
     Code::RouteUnknown,
     Code::MethodNotAllowed,
     Code::PathAmbiguous,
@@ -77,7 +80,7 @@ fn case(node: &Node<'_>, config: &Config) -> Result<Case> {
         _ => {
             let claims = table.required("claims", "{ sub = \"alice\" }")?.entries()?;
             let claims = Claims::new(
-                claims.iter().map(|claim| (claim.key.to_owned(), claim.json())).collect(),
+                claims.iter().map(|claim| (claim.key.to_owned(), claim_value(claim))).collect(),
             );
             Some((tenant(table.required("tenant", "\"NAME\"")?, config)?, claims))
         }
@@ -125,9 +128,19 @@ impl Expectation {
                         | Code::GroupsUnresolved
                         | Code::TokenMissing
                         | Code::AudienceMismatch
+                        | Code::ProofInvalid
+                        | Code::AuthenticationInsufficient
                 )
             ),
             Self::Refusal(code) => refusal == Some(code),
         }
+    }
+}
+
+/// A case cannot know the time, so `auth_time = "now"` stands for a login that has just been made.
+fn claim_value(claim: &Node<'_>) -> serde_json::Value {
+    match claim.json() {
+        value if claim.key == "auth_time" && value == "now" => clock::now().into(),
+        value => value,
     }
 }

@@ -106,7 +106,7 @@ impl ProviderAccess {
     /// An endpoint that must be set unless discovery can name it.
     pub fn endpoint(&self, table: &Table<'_>, key: &str) -> Result<Option<Url>> {
         if !self.has_discovery {
-            table.required(key, "\"https://...\"")?;
+            table.required(key, "\"https://...\"").map_err(|fault| fault.help(format!("a tenant whose keys are set by hand reads no discovery document; add `discovery_url` beside its `jwks_url`, or else `{key}`")))?;
         }
         table.optional(key, |url| self.url(url))
     }
@@ -141,21 +141,20 @@ impl ProviderAccess {
     ) -> Result<Arc<ServiceToken>> {
         let table =
             client_table(node, &["token_url", "scopes", "params", "ca_file", "allow_http"])?;
-        let access = Self::read(&table, default_client)?;
-        let url =
-            access.url(table.required("token_url", "\"https://login.example.com/token\"")?)?;
-        let mut parameters = params(&table)?;
+        Self::read(&table, default_client)?.client_token(&table)
+    }
+
+    /// From a table with a client, its `token_url`, and perhaps `scopes` and `params`.
+    pub fn client_token(&self, table: &Table<'_>) -> Result<Arc<ServiceToken>> {
+        let url = self.url(table.required("token_url", "\"https://login.example.com/token\"")?)?;
+        let mut parameters = params(table)?;
         parameters.extend(
             table
                 .optional("scopes", http_values::scopes)?
                 .map(|scopes| ("scope".to_owned(), scopes.join(" "))),
         );
-        Ok(ServiceToken::new(
-            access.client,
-            credentials(&table, ClientAuth::Basic, &access.assertion)?,
-            url,
-            parameters,
-        ))
+        let credentials = credentials(table, ClientAuth::Basic, &self.assertion)?;
+        Ok(ServiceToken::new(self.client.clone(), credentials, url, parameters))
     }
 }
 

@@ -11,9 +11,9 @@ use super::http_values::{host_or_wildcard, methods};
 use super::reader::{Node, Result, Table};
 use super::route_tokens::{self, RouteTokens};
 use super::tenants::Tenants;
-use super::{ServerSettings, Upstream, allow, upstreams};
+use super::{ServerSettings, Upstream, allow, assurance, upstreams};
 use crate::files::diagnostic::Diagnostic;
-use crate::policy::{Allow, Pattern, Policies, Route, RouteTable, VerbatimPath};
+use crate::policy::{Allow, Assurance, Pattern, Policies, Route, RouteTable, VerbatimPath};
 use crate::tenant::TenantFilter;
 
 const KEYS: &[&str] = &[
@@ -31,6 +31,8 @@ const KEYS: &[&str] = &[
     "token_from",
     "audience",
     "resource",
+    "bound_tokens",
+    "step_up",
 ];
 
 /// What a route does with its requests, beside deciding on them.
@@ -54,6 +56,7 @@ pub struct RouteDraft<'a> {
     pub methods: Option<Vec<Method>>,
     /// `None` for `"policy"`.
     pub allow: Option<Allow>,
+    assurance: Assurance,
     host: Option<String>,
     tenants: TenantFilter,
     verbatim_path: bool,
@@ -110,16 +113,16 @@ pub fn read<'a>(
             named_upstream(table.required("upstream", "\"NAME\"")?)?
         };
         let tokens = route_tokens::read(&table, server, &upstreams[upstream], tenants, &filter)?;
+        let allow = table
+            .optional("allow", |node| allow::read(node, tenants, closed_roles.as_ref(), warnings))?
+            .flatten();
         drafts.push(RouteDraft {
             forwarding: forwarding(&table, &pattern, &upstreams[upstream], tokens)?,
             verbatim_path: table.flag("verbatim_path", false)?,
             pattern,
             methods: table.optional("methods", methods)?,
-            allow: table
-                .optional("allow", |node| {
-                    allow::read(node, tenants, closed_roles.as_ref(), warnings)
-                })?
-                .flatten(),
+            assurance: assurance::read(&table, allow.as_ref(), &upstreams[upstream])?,
+            allow,
             host: table.optional("host", host_or_wildcard)?,
             tenants: filter,
             node,
@@ -136,8 +139,17 @@ pub fn finish(
     let (mut table, mut routes) = (RouteTable::default(), Vec::new());
 
     for (index, draft) in drafts.into_iter().enumerate() {
-        let RouteDraft { node, pattern, methods, allow, host, tenants, verbatim_path, forwarding } =
-            draft;
+        let RouteDraft {
+            node,
+            pattern,
+            methods,
+            allow,
+            assurance,
+            host,
+            tenants,
+            verbatim_path,
+            forwarding,
+        } = draft;
         let allow = match allow {
             Some(allow) => allow,
             None => Allow::Policy(Box::new(policies.slice(node.key))),
@@ -156,6 +168,7 @@ pub fn finish(
             host,
             tenants,
             allow,
+            assurance,
             verbatim_path: verbatim_path
                 .then_some(VerbatimPath { stripped_segments: forwarding.stripped_segments }),
         });

@@ -10,9 +10,11 @@ use ipnet::IpNet;
 use tokio_rustls::rustls::ServerConfig;
 use url::Url;
 
+use super::client_certificates::{self, CertificateSource};
 use super::reader::{Node, Result, Table};
 use super::{DAY, HOUR, certificates};
 use crate::base::limits;
+use crate::files::diagnostic::Diagnostic;
 use crate::files::secret::Secret;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
@@ -23,6 +25,7 @@ pub struct ServerSettings {
     pub listen: SocketAddr,
     pub configured_url: Option<Url>,
     pub tls: Option<Arc<ServerConfig>>,
+    pub client_certificates: Option<CertificateSource>,
     pub workers: usize,
     pub trusted_proxies: Vec<IpNet>,
     /// Other sites that may use the gateway's cookies.
@@ -98,7 +101,9 @@ impl ServerSettings {
     }
 }
 
-pub fn read(root: &Table<'_>) -> Result<ServerSettings> {
+pub fn read(root: &Table<'_>, warnings: &mut Vec<Diagnostic>) -> Result<ServerSettings> {
+    let client_certificates = client_certificates::read(root, warnings)?;
+    let asks_for_certificates = matches!(client_certificates, Some(CertificateSource::Tls));
     let admin = root.section("admin", &["listen", "token"])?;
     let admin_listen =
         root.optional("admin", |_| address(admin.required("listen", "\"127.0.0.1:9090\"")?))?;
@@ -119,7 +124,9 @@ pub fn read(root: &Table<'_>) -> Result<ServerSettings> {
     Ok(ServerSettings {
         listen: root.optional("listen", address)?.unwrap_or(DEFAULT_LISTEN),
         configured_url: root.optional("public_url", origin)?,
-        tls: root.optional("tls", certificates::server_config)?,
+        tls: root
+            .optional("tls", |node| certificates::server_config(node, asks_for_certificates))?,
+        client_certificates,
         workers: root.count(
             "workers",
             std::thread::available_parallelism().map_or(1, usize::from),
@@ -182,7 +189,7 @@ fn cors(node: &Node<'_>) -> Result<Cors> {
     }
     let exposed =
         table.optional("expose_headers", |node| node.list(Node::header_name))?.unwrap_or_default();
-    let exposed: Vec<_> = ["www-authenticate", "x-request-id", "retry-after"]
+    let exposed: Vec<_> = ["www-authenticate", "x-request-id", "retry-after", "dpop-nonce"]
         .into_iter()
         .chain(exposed.iter().map(http::HeaderName::as_str))
         .collect();

@@ -8,14 +8,14 @@ use super::login::{self, TokenPlaces};
 use super::overlaps::Overlaps;
 use super::provider_access::{AssertionStyle, ProviderAccess, unnamed_key_warning};
 use super::reader::{Node, Result, Table};
-use super::{DAY, HOUR, MINUTE, ServerSettings, claim_rules, claims, key_sources};
+use super::{DAY, HOUR, MINUTE, ServerSettings, claim_rules, claims, key_sources, signals};
 use crate::base::issuer::gateway_issuer;
 use crate::base::provider_client::ProviderClient;
 use crate::files::diagnostic::Diagnostic;
 use crate::login::LoginSettings;
 use crate::tenant::keys::{KeyOrigin, KeyPolicy};
 use crate::tenant::preset::{GENERIC, PRESETS, Preset};
-use crate::tenant::{Allowed, TenantSettings};
+use crate::tenant::{Allowed, Dpop, RevokeBy, TenantSettings};
 use crate::token::ClaimRules;
 
 const KEYS: &[&str] = &[
@@ -48,6 +48,10 @@ const KEYS: &[&str] = &[
     "id_token_audience",
     "max_token_lifetime",
     "advertise",
+    "dpop",
+    "dpop_nonce",
+    "revoke_by",
+    "signals",
 ];
 
 /// All `[tenants]` tables, read and checked against each other.
@@ -148,6 +152,13 @@ fn tenant(
             .fault("cannot be used with a template, since an opaque token does not say whose it is")
             .help("write that tenant out"));
     }
+    if let Some(node) =
+        table.get("signals").filter(|_| !matches!(issuers.allowed, Allowed::NotATemplate))
+    {
+        return Err(node
+            .fault("cannot be used with a template, since a stream belongs to one tenant")
+            .help("write that tenant out"));
+    }
     if let Some(node) = table.get("login").filter(|_| matches!(issuers.allowed, Allowed::Any)) {
         return Err(node.fault("needs to know its tenants").help("list them in `allowed`"));
     }
@@ -160,10 +171,23 @@ fn tenant(
     clients.extend(login.iter().map(|login| login.credentials.id.clone()));
     let refresh_max = table.seconds("key_refresh_max", HOUR, 1..=DAY)?;
     let advertise = table.flag("advertise", true)?;
-    let tenant = TenantSettings {
+    let revoke_by = table.optional("revoke_by", |node| {
+        node.choice(&[("iat", RevokeBy::IssuedAt), ("auth_time", RevokeBy::AuthTime)])
+    })?;
+    let revoke_by = revoke_by.unwrap_or(RevokeBy::IssuedAt);
+    let dpop = table.optional("dpop", |node| {
+        node.choice(&[("allowed", Dpop::Allowed), ("required", Dpop::Required), ("off", Dpop::Off)])
+    })?;
+    let mut tenant = TenantSettings {
+        dpop: dpop.unwrap_or(Dpop::Allowed),
+        dpop_nonce: table.flag("dpop_nonce", false)?,
+        revoke_by,
+        signals: None,
         id_rules: rules.for_id_tokens(clients),
+        // Nothing bounds how long tokens go on coming from one login.
         longest_credential_life: rules
             .max_lifetime
+            .filter(|_| revoke_by == RevokeBy::IssuedAt)
             .map(|life| life.max(login.as_ref().map_or(0, |login| login.lifetime))),
         advertised_issuer: issuers.first().filter(|_| advertise),
         name: table.node.key.to_owned(),
@@ -184,6 +208,8 @@ fn tenant(
         graph: table.optional("graph", |node| access.graph(node))?,
         introspection: table.optional("introspection", |node| access.introspection(node))?,
     };
+    tenant.signals =
+        table.optional("signals", |node| signals::read(node, &tenant, &access))?.map(Box::new);
     Ok((tenant, login))
 }
 

@@ -46,11 +46,13 @@ impl Issuer {
     }
 
     pub fn token(&self, user: &str) -> Option<String> {
-        self.sign(
-            user,
-            json!({ "aud": "https://api.example.com", "client_id": "demo", "scope": "orders" }),
-            3600,
-        )
+        self.sign(user, access_claims(), 3600)
+    }
+
+    pub fn bound_token(&self, user: &str, thumbprint: &str) -> Option<String> {
+        let mut claims = access_claims();
+        claims["cnf"] = json!({ "jkt": thumbprint });
+        self.sign(user, claims, 3600)
     }
 
     pub fn sign(&self, user: &str, more: Value, seconds: i64) -> Option<String> {
@@ -67,4 +69,8 @@ impl Issuer {
             )
             .ok()
     }
+}
+
+fn access_claims() -> Value {
+    json!({ "aud": "https://api.example.com", "client_id": "demo", "scope": "orders" })
 }

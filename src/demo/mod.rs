@@ -2,6 +2,7 @@
 
 mod api;
 mod codes;
+mod holder;
 mod issuer;
 mod issuer_server;
 mod login;

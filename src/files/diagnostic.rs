@@ -40,7 +40,7 @@ impl Diagnostic {
 
     /// Helps with the nearest of `known`, or else lists them.
     pub(crate) fn suggest(self, found: &str, known: impl IntoIterator<Item: AsRef<str>>) -> Self {
-        const MOST_LISTED: usize = 30;
+        const MOST_LISTED: usize = 50;
         let known: Vec<_> = known.into_iter().collect();
         let names = || known.iter().map(AsRef::as_ref);
         match nearest(found, names()) {

@@ -23,6 +23,8 @@ pub struct Admission<'g> {
     pub login: Option<Arc<CachedLogin>>,
     /// For deciding again while the request goes on.
     pub open: Arc<OpenRequest>,
+    /// The request's `DPoP` header was for the gateway.
+    pub used_dpop: bool,
     /// The provider's token, if the upstream is to get it.
     pub(super) original: Option<HeaderValue>,
 }

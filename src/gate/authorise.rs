@@ -7,6 +7,8 @@ use http::Method;
 
 use super::token_place::TokenPlace;
 use super::{Gate, Request, webdav};
+use crate::base::clock::UnixTime;
+use crate::config::UpstreamCredential;
 use crate::policy::{NoRoute, Permit, Requester, Route, Routed, split_after};
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
@@ -17,6 +19,8 @@ pub struct Presented<'a> {
     pub requester: Requester<'a>,
     /// `None` for a browser login.
     pub place: Option<&'a TokenPlace>,
+    /// When the age of the login is judged.
+    pub at: UnixTime,
 }
 
 impl Gate {
@@ -34,19 +38,31 @@ impl Gate {
         Ok(routed)
     }
 
-    /// Whether the route takes a token from that place, and with that audience. A login is the
-    /// gateway's own credential, and is for no audience.
+    /// Whether the route takes this kind of credential, whoever it belongs to.
     pub(super) fn check_route_takes(
         &self,
         route: &Route,
         presented: Presented<'_>,
+        trace: &mut Trace,
     ) -> Result<(), Refusal> {
-        let Some(place) = presented.place else { return Ok(()) };
-        let tokens = &self.config.forwarding(route).tokens;
-        if !place.is_among(tokens.from) {
-            return Err(Code::TokenMissing.because(format!("the route takes no token in {place}")));
+        let identity = presented.requester.identity;
+        let is_bound = identity.binding().is_some();
+        // A login is the gateway's own credential, and is for no audience.
+        if let Some(place) = presented.place {
+            let tokens = &self.config.forwarding(route).tokens;
+            if !place.is_among(tokens.from) {
+                return Err(
+                    Code::TokenMissing.because(format!("the route takes no token in {place}"))
+                );
+            }
+            identity.profile().check_audience(&tokens.audiences)?;
         }
-        presented.requester.identity.profile().check_audience(&tokens.audiences)
+        if is_bound
+            && matches!(self.config.upstream_of(route).credential, UpstreamCredential::Original)
+        {
+            return Err(Code::ClaimInvalid.because("the token is bound to its holder, so it cannot be forwarded as the upstream's `credential` asks"));
+        }
+        route.assurance.check(is_bound, &identity.profile().authentication, presented.at, trace)
     }
 
     /// Nobody knows which of two methods the backend will act on, so both must be allowed.
@@ -100,7 +116,7 @@ impl Gate {
         trace: &mut Trace,
     ) -> Result<(), Refusal> {
         if let Some(presented) = presented {
-            self.check_route_takes(routed.route, presented)?;
+            self.check_route_takes(routed.route, presented, trace)?;
         }
         decide(routed, ip, presented, trace).map(drop)
     }

@@ -6,12 +6,14 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use http::HeaderValue;
 
 use super::token_cache;
-use crate::base::limits;
+use crate::base::{clock, limits};
 use crate::config::Config;
-use crate::grant::{Lineage, Revocations};
+use crate::grant::{Lineage, Mark, Revocations, Target};
 use crate::mint::MintMemo;
 use crate::policy::{PolicyMemo, Requester};
-use crate::tenant::Identity;
+use crate::refusal::trace::Trace;
+use crate::tenant::{Identity, RevokeBy};
+use crate::token::ProofKey;
 
 /// A verified identity, with the decisions and internal tokens that are cached for it.
 pub struct Caller {
@@ -22,7 +24,9 @@ pub struct Caller {
     pub(super) minted: MintMemo,
     /// Its size in bytes once all its memos are full.
     pub(super) weight: u32,
+    pub(super) proof_key: ProofKey,
     was_reused: AtomicBool,
+    was_reported: AtomicBool,
     /// The revocations' epoch at which none covered this caller.
     unrevoked_at_epoch: AtomicU64,
 }
@@ -45,6 +49,8 @@ pub struct CacheWeights {
 const FIXED_BYTES: usize = 1536;
 const BARE_TOKEN_BYTES: usize = 768;
 const BARE_ENTITY_BYTES: usize = 4096;
+/// Enough for an RSA key that is parsed for each of its algorithms.
+const PROOF_KEY_BYTES: usize = 8192;
 /// What a string takes beside its text: in the identity, and as a value or a parent in Cedar.
 const STRING_BYTES: usize = 24;
 const CEDAR_VALUE_BYTES: usize = 256;
@@ -80,7 +86,9 @@ impl Caller {
         });
         // A token has the claims in base64.
         let token = BARE_TOKEN_BYTES + held.text_bytes * 4 / 3 + held.strings * 4;
-        let weight = FIXED_BYTES + access_token + claims + entity + weights.tokens * token;
+        let proof_key = if identity.binding().is_some() { PROOF_KEY_BYTES } else { 0 };
+        let weight =
+            FIXED_BYTES + proof_key + access_token + claims + entity + weights.tokens * token;
         Self {
             identity: Arc::new(identity),
             lineage,
@@ -88,9 +96,16 @@ impl Caller {
             decisions: PolicyMemo::default(),
             minted: MintMemo::default(),
             weight: u32::try_from(weight).unwrap_or(u32::MAX),
+            proof_key: ProofKey::default(),
             was_reused: AtomicBool::new(false),
+            was_reported: AtomicBool::new(false),
             unrevoked_at_epoch: AtomicU64::new(0),
         }
+    }
+
+    /// `None` unless the caller came with a browser login.
+    pub fn tenant_of_login(&self) -> Option<&str> {
+        self.login.as_ref().map(|_| self.identity.profile().tenant.name.as_str())
     }
 
     pub fn as_requester(&self) -> Requester<'_> {
@@ -113,6 +128,34 @@ impl Caller {
             self.unrevoked_at_epoch.store(epoch, Ordering::Relaxed);
         }
         revoked
+    }
+
+    pub(super) fn user_mark(&self) -> Mark {
+        let profile = self.identity.profile();
+        Target::User { tenant: &profile.tenant.name, subject: &profile.subject }.mark()
+    }
+
+    /// Once for each token, since audit lines are never dropped and a thief could cause many.
+    pub(super) fn report_possible_theft(&self, why: &str) {
+        if !self.was_reported.swap(true, Ordering::Relaxed) {
+            let who = self.identity.profile().qualified_name();
+            tracing::info!(target: "audit", who, why, "a bound token came without its proof");
+        }
+    }
+
+    /// What an operator could otherwise expect in vain of a revocation.
+    pub(super) fn note_how_it_is_revoked(&self, trace: &mut Trace) {
+        let profile = self.identity.profile();
+        let settings = &profile.tenant.settings;
+        if settings.revoke_by == RevokeBy::AuthTime {
+            trace.note("revoked", || match profile.authentication.time {
+            Some(time) => format!("judged by its login, at {}", clock::rfc3339(time)),
+            None => "the token has no `auth_time`, so it is judged by its `iat`, and a refresh escapes a revocation".into(),
+        });
+        }
+        if settings.signals.is_some() && self.identity.identifiers().emails.is_empty() {
+            trace.note("revoked", || "the token has no email, so a signal that names its user by email misses it; `claims.email` says where to find one".into());
+        }
     }
 
     pub(super) fn describe(&self) -> String {

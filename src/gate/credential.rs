@@ -14,7 +14,9 @@ use crate::base::limits;
 use crate::config::TokenFrom;
 use crate::login::cookies;
 use crate::policy::Route;
-use crate::refusal::bearer::{bearer_token, checked_token, single_header, without_scheme};
+use crate::refusal::bearer::{
+    bearer_token, checked_token, dpop_token, single_header, without_scheme,
+};
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 use crate::tenant::TenantFilter;
@@ -71,7 +73,10 @@ impl Gate {
         let caller = self
             .identify(token, tenants, now, trace)
             .await
-            .and_then(|caller| self.unless_revoked(caller, now, trace))
+            .and_then(|caller| {
+                self.check_binding_fits(&caller, &TokenPlace::Authorization)?;
+                self.if_held_and_not_revoked(caller, token, request, now, trace)
+            })
             .map_err(|refusal| self.judged_bearer(refusal, request.headers, tenants))?;
         Ok(Authenticated {
             caller,
@@ -88,7 +93,11 @@ impl Gate {
         now: UnixTime,
     ) -> Vec<Result<Arc<Caller>, Refusal>> {
         let Request { method, host, headers, .. } = request;
+        let in_dpop = self.dpop_token(headers);
         let tokens = match bearer_token(headers) {
+            Err(missing) if missing.code == Code::TokenMissing && in_dpop.is_some() => {
+                Vec::from_iter(in_dpop)
+            }
             Err(missing) if missing.code == Code::TokenMissing => {
                 let cookies =
                     self.cookie_tokens(headers, tenants).take(limits::LOGIN_COOKIES_TRIED);
@@ -106,8 +115,7 @@ impl Gate {
                 let (token, place) = found?;
                 let caller =
                     self.identify_at(token, &place, tenants, now, &mut Trace::off()).await?;
-                self.check_not_revoked(&caller, now)?;
-                Ok(caller)
+                self.if_held_and_not_revoked(caller, token, request, now, &mut Trace::off())
             };
             callers.push(identify.await);
         }
@@ -119,6 +127,11 @@ impl Gate {
         let takes_password = self.config.forwarding(route).tokens.from.basic;
         takes_password && !matches!(token_from::basic_password(headers), Ok(None))
             || self.header_tokens(headers, &route.tenants).next().is_some()
+    }
+
+    /// Whether a proxy in front, such as Cloudflare Access, has put its own token on the request.
+    pub fn has_header_token(&self, headers: &HeaderMap) -> bool {
+        self.header_tokens(headers, &TenantFilter::default()).next().is_some()
     }
 
     /// Whether the request has a cookie that a logout would end.
@@ -154,12 +167,17 @@ impl Gate {
         trace: &mut Trace,
     ) -> Result<Authenticated<'h>, Refusal> {
         let Request { method, host, headers, .. } = request;
+        if let Some((token, place)) =
+            self.dpop_token(headers).filter(|_| from.bearer).transpose()?
+        {
+            return self.by_token(token.into(), place, request, tenants, now, trace).await;
+        }
         if let Some((token, place)) = self.route_token(request, from)? {
-            return self.by_token(token, place, tenants, now, trace).await;
+            return self.by_token(token, place, request, tenants, now, trace).await;
         }
         let in_header = self.header_tokens(headers, tenants).next();
         if let Some((token, place)) = in_header.transpose()? {
-            return self.by_token(token.into(), place, tenants, now, trace).await;
+            return self.by_token(token.into(), place, request, tenants, now, trace).await;
         }
         for (party, cookie) in self.logins.presented(headers, tenants, limits::LOGIN_COOKIES_TRIED)
         {
@@ -175,7 +193,7 @@ impl Gate {
         if let Some(found) = in_cookie {
             self.check_same_origin(method, host, headers)?;
             let (token, place) = found?;
-            return self.by_token(token.into(), place, tenants, now, trace).await;
+            return self.by_token(token.into(), place, request, tenants, now, trace).await;
         }
         Err(naming_token_from(refusal, request, from))
     }
@@ -213,6 +231,7 @@ impl Gate {
         &self,
         token: Cow<'h, str>,
         place: TokenPlace,
+        request: Request<'_>,
         tenants: &TenantFilter,
         now: UnixTime,
         trace: &mut Trace,
@@ -220,9 +239,31 @@ impl Gate {
         let caller = self
             .identify_at(&token, &place, tenants, now, trace)
             .await
-            .and_then(|caller| self.unless_revoked(caller, now, trace))
+            .and_then(|caller| self.if_held_and_not_revoked(caller, &token, request, now, trace))
             .map_err(|refusal| judged(refusal, &place))?;
         Ok(Authenticated { caller, credential: Credential::Token(token, place) })
+    }
+
+    /// Where no tenant takes DPoP, that scheme is as foreign as any other.
+    fn dpop_token<'h>(
+        &self,
+        headers: &'h HeaderMap,
+    ) -> Option<Result<(&'h str, TokenPlace), Refusal>> {
+        let token = dpop_token(headers).filter(|_| self.config.takes_dpop)?;
+        Some(checked_token(token).map(|token| (token, TokenPlace::Dpop)))
+    }
+
+    fn if_held_and_not_revoked(
+        &self,
+        caller: Arc<Caller>,
+        token: &str,
+        request: Request<'_>,
+        now: UnixTime,
+        trace: &mut Trace,
+    ) -> Result<Arc<Caller>, Refusal> {
+        let caller = self.unless_revoked(caller, now, trace)?;
+        self.check_possession(&caller, token, request, now, trace)?;
+        Ok(caller)
     }
 
     fn unless_revoked(
@@ -232,6 +273,9 @@ impl Gate {
         trace: &mut Trace,
     ) -> Result<Arc<Caller>, Refusal> {
         trace.note("identity", || caller.describe());
+        if trace.is_on() {
+            caller.note_how_it_is_revoked(trace);
+        }
         self.check_not_revoked(&caller, now)?;
         trace.note("revoked", || "no".into());
         Ok(caller)
@@ -327,7 +371,7 @@ impl Gate {
             return Err(Code::IssuerUnknown
                 .because("this issuer's tokens are taken in `Authorization` only"));
         }
-        Ok(())
+        self.check_binding_fits(caller, place)
     }
 
     /// The tenants whose tokens may stand in a header or cookie of their own.
@@ -335,6 +379,7 @@ impl Gate {
         let places = &self.config.token_places;
         let tables = match place {
             TokenPlace::Authorization
+            | TokenPlace::Dpop
             | TokenPlace::Basic
             | TokenPlace::Query
             | TokenPlace::Subprotocol => return None,

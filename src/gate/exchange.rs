@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::caller::CacheWeights;
+use super::token_place::TokenPlace;
 use super::{Caller, Gate};
 use crate::base::clock::UnixTime;
 use crate::base::limits;
@@ -46,8 +47,7 @@ impl Gate {
         let token = checked_token(token.as_bytes())?;
         let Some(claims) = minter.verify(token, now)? else {
             let caller = self.identify(token, tenants, now, &mut Trace::off()).await?;
-            self.check_not_revoked(&caller, now)?;
-            return Ok(ActiveToken::Provider(caller));
+            return self.as_active(caller, now);
         };
         self.refuse_if_revoked(self.registry.revocations.cover(&claims.lineage), now)?;
         let tenant = self
@@ -108,6 +108,16 @@ impl Gate {
         let identity =
             self.directory.identify_signed(token, TokenUse::Id, Expiry::Counts, now, trace).await?;
         let caller = Arc::new(Caller::of_token(identity, CacheWeights::of(&self.config)));
+        self.as_active(caller, now)
+    }
+
+    /// A client that hands a token in proves nothing about its holder, so it must be a plain bearer token.
+    fn as_active(&self, caller: Arc<Caller>, now: UnixTime) -> Result<ActiveToken, Refusal> {
+        if caller.identity.binding().is_some() {
+            return Err(Code::ClaimInvalid
+                .because("the token is bound to its holder (`cnf`), so no other can present it"));
+        }
+        self.check_binding_fits(&caller, &TokenPlace::Authorization)?;
         self.check_not_revoked(&caller, now)?;
         Ok(ActiveToken::Provider(caller))
     }

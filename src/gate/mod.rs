@@ -4,12 +4,17 @@ mod admission;
 mod authorise;
 mod batch;
 mod caller;
+pub mod client_certificate;
 mod credential;
 mod exchange;
 mod login_cache;
 pub mod method_override;
 mod open_request;
+mod possession;
 mod revocation;
+mod seen_proofs;
+mod signal_polling;
+mod signals;
 mod site;
 mod token_cache;
 pub mod token_from;
@@ -21,7 +26,9 @@ pub use caller::Caller;
 pub use exchange::{ActiveToken, ExchangeError, ExchangeRequest};
 pub use login_cache::CachedLogin;
 pub use open_request::{OpenRequest, Phase};
+pub use possession::Arrival;
 pub use revocation::{Owners, Revocable};
+pub use signals::{SignalCounts, delivery_error};
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -33,13 +40,17 @@ use self::authorise::Presented;
 use self::caller::CacheWeights;
 use self::credential::{Authenticated, Credential};
 use self::login_cache::LoginCache;
+use self::seen_proofs::SeenProofs;
 use self::token_cache::TokenCache;
+use self::token_place::TokenPlace;
 use crate::base::clock::UnixTime;
 use crate::base::encoding::{Digest, sha256};
+use crate::base::limits;
 use crate::config::{Config, UpstreamCredential};
 use crate::grant::GrantRegistry;
 use crate::login::LoginService;
 use crate::policy::{Allow, Permit, Route};
+use crate::refusal::challenge::Demand;
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 use crate::sync::counter::Counter;
@@ -54,6 +65,8 @@ pub struct Gate {
     pub logins: LoginCache,
     pub public_url: Url,
     pub cache_counts: Arc<CacheCounts>,
+    pub signal_counts: Arc<SignalCounts>,
+    pub seen_proofs: Arc<SeenProofs>,
     callers: TokenCache<Caller>,
     /// Counts the reloads before this one.
     generation: u64,
@@ -79,6 +92,7 @@ pub struct Request<'a> {
     /// The trusted proxies that `ip` and `host` were learnt from.
     pub proxies: &'a [IpAddr],
     pub headers: &'a HeaderMap,
+    pub arrival: Arrival<'a>,
 }
 
 impl Gate {
@@ -113,6 +127,11 @@ impl Gate {
         Self {
             logins: LoginCache::new(&config, &directory, service, public_url.scheme() == "https"),
             cache_counts: previous.map(|gate| gate.cache_counts.clone()).unwrap_or_default(),
+            signal_counts: previous.map(|gate| gate.signal_counts.clone()).unwrap_or_default(),
+            seen_proofs: previous.map_or_else(
+                || Arc::new(SeenProofs::new(limits::REMEMBERED_PROOFS)),
+                |gate| gate.seen_proofs.clone(),
+            ),
             callers: TokenCache::new(config.cache_bytes),
             generation: previous.map_or(0, |gate| gate.generation + 1),
             config,
@@ -137,16 +156,27 @@ impl Gate {
         // A cookie must pass the checks of whichever method is the stricter.
         let unsafe_override = method_override.as_ref().filter(|method| !method.is_safe());
         let strictest = Request { method: unsafe_override.unwrap_or(request.method), ..request };
-        let mut authenticated = match self.authenticate_on(route, strictest, now, trace).await {
-            Ok(authenticated) => Some(authenticated),
-            Err(refusal) if goes_on_as_anonymous(route, &refusal) => {
-                trace.note("identity", || format!("anonymous: {}", refusal.detail));
-                None
-            }
-            Err(refusal) => return Err(Denial::on(route, refusal, None)),
-        };
+        let from = self.config.forwarding(route).tokens.from;
+        let mut authenticated =
+            match self.authenticate(strictest, from, &route.tenants, now, trace).await {
+                Ok(authenticated) => Some(authenticated),
+                Err(refusal) => {
+                    go_on_as_anonymous(route, refusal, None, trace)?;
+                    None
+                }
+            };
+        if let Some(known) = &authenticated
+            && let Err(refusal) = self.check_route_takes(route, presented(known, now), trace)
+        {
+            go_on_as_anonymous(
+                route,
+                refusal,
+                authenticated.take().map(|known| known.caller),
+                trace,
+            )?;
+        }
 
-        let presented = authenticated.as_ref().map(presented);
+        let presented = authenticated.as_ref().map(|known| presented(known, now));
         let other_method = method_override.as_ref();
         let decision = self
             .authorise(&routed, other_method, request.ip, presented, trace)
@@ -163,28 +193,28 @@ impl Gate {
         if permit.identity().is_none() {
             authenticated = None;
         }
-        Ok(self.admission(permit, request, method_override.clone(), authenticated))
+        Ok(self.admission(permit, request, method_override.clone(), authenticated, now))
     }
 
     pub fn check_not_revoked(&self, caller: &Caller, now: UnixTime) -> Result<(), Refusal> {
-        self.refuse_if_revoked(caller.is_revoked(&self.registry.revocations), now)
+        let is_revoked = caller.is_revoked(&self.registry.revocations);
+        if is_revoked
+            && caller.identity.profile().authentication.time.is_some()
+            && let Some(max_age) =
+                self.registry.max_age_after_revocation(&caller.identity, &caller.lineage, now)
+        {
+            let refusal = Code::TokenRevoked.because(
+                "the token stems from a login that was revoked; the user must log in again",
+            );
+            return Err(
+                refusal.demanding(Demand::Login { acr_values: Vec::new(), max_age: Some(max_age) })
+            );
+        }
+        self.refuse_if_revoked(is_revoked, now)
     }
 
     pub fn cached_tokens(&self) -> u64 {
         self.callers.count() as u64
-    }
-
-    async fn authenticate_on<'h>(
-        &self,
-        route: &Route,
-        request: Request<'h>,
-        now: UnixTime,
-        trace: &mut Trace,
-    ) -> Result<Authenticated<'h>, Refusal> {
-        let from = self.config.forwarding(route).tokens.from;
-        let found = self.authenticate(request, from, &route.tenants, now, trace).await?;
-        self.check_route_takes(route, presented(&found))?;
-        Ok(found)
     }
 
     fn admission<'g>(
@@ -193,6 +223,7 @@ impl Gate {
         request: Request<'_>,
         method_override: Option<Method>,
         authenticated: Option<Authenticated<'_>>,
+        now: UnixTime,
     ) -> Admission<'g> {
         let upstream = self.config.upstream_of(permit.route());
         let open = Arc::new(OpenRequest::new(
@@ -201,13 +232,23 @@ impl Gate {
             request,
             method_override,
             authenticated.as_ref(),
+            now,
         ));
-        let mut admission =
-            Admission { permit, upstream, caller: None, login: None, open, original: None };
+        let mut admission = Admission {
+            permit,
+            upstream,
+            caller: None,
+            login: None,
+            open,
+            original: None,
+            used_dpop: false,
+        };
         let Some(authenticated) = authenticated else { return admission };
         if matches!(upstream.credential, UpstreamCredential::Original) {
             admission.original = authenticated.providers_token();
         }
+        admission.used_dpop =
+            matches!(authenticated.credential, Credential::Token(_, TokenPlace::Dpop));
         if let Credential::Login(login) = authenticated.credential {
             admission.login = Some(login);
         }
@@ -276,15 +317,26 @@ impl Gate {
     }
 }
 
-/// A malformed request is refused even where anyone is allowed.
-fn goes_on_as_anonymous(route: &Route, refusal: &Refusal) -> bool {
-    matches!(route.allow, Allow::Anyone) && refusal.code != Code::RequestInvalid
+/// A malformed request is refused even where anyone is allowed, and so is one that only lacks a nonce.
+fn go_on_as_anonymous<'g>(
+    route: &'g Route,
+    refusal: Refusal,
+    caller: Option<Arc<Caller>>,
+    trace: &mut Trace,
+) -> Result<(), Denial<'g>> {
+    let must_be_told =
+        refusal.code == Code::RequestInvalid || matches!(refusal.demand(), Some(Demand::Nonce(_)));
+    if must_be_told || !matches!(route.allow, Allow::Anyone) {
+        return Err(Denial::on(route, refusal, caller));
+    }
+    trace.note("identity", || format!("anonymous: {}", refusal.detail));
+    Ok(())
 }
 
-fn presented<'a>(authenticated: &'a Authenticated<'_>) -> Presented<'a> {
+fn presented<'a>(authenticated: &'a Authenticated<'_>, at: UnixTime) -> Presented<'a> {
     let place = match &authenticated.credential {
         Credential::Token(_, place) => Some(place),
         Credential::Login(_) => None,
     };
-    Presented { requester: authenticated.caller.as_requester(), place }
+    Presented { requester: authenticated.caller.as_requester(), place, at }
 }

@@ -28,6 +28,7 @@ pub struct OpenRequest {
     ip: IpAddr,
     proxies: Box<[IpAddr]>,
     token: Option<(Box<str>, TokenPlace)>,
+    admitted_at: UnixTime,
     decided: Mutex<Decided>,
 }
 
@@ -39,6 +40,8 @@ struct Decided {
     caller: Option<Arc<Caller>>,
     login: Option<Arc<CachedLogin>>,
     streams_end_at_expiry: bool,
+    /// From then on the login is too old for the route's `step_up`, which counts as an expiry.
+    too_old_from: UnixTime,
     /// Nobody can vouch for the credential any more, and in this phase the request may outlast it.
     outlives_credential_as: Option<Phase>,
 }
@@ -59,6 +62,7 @@ impl OpenRequest {
         request: Request<'_>,
         method_override: Option<Method>,
         authenticated: Option<&Authenticated<'_>>,
+        admitted_at: UnixTime,
     ) -> Self {
         let caller = authenticated.map(|known| known.caller.clone());
         let (token, login) = match authenticated.map(|known| &known.credential) {
@@ -76,6 +80,7 @@ impl OpenRequest {
             ip: request.ip,
             proxies: request.proxies.into(),
             token,
+            admitted_at,
             decided: Mutex::new(Decided::new(gate, route, caller, login)),
         }
     }
@@ -105,7 +110,7 @@ impl OpenRequest {
             return allowed != phase;
         }
         let Some(caller) = &decided.caller else { return false };
-        let has_expired = now >= caller.identity.lifetime().refused_from;
+        let has_expired = now >= caller.identity.lifetime().refused_from.min(decided.too_old_from);
         let has_changed = |login: &Arc<CachedLogin>| {
             now >= login.next_event_at() || !Arc::ptr_eq(&login.last_caller(), caller)
         };
@@ -159,9 +164,10 @@ impl OpenRequest {
         let presented = decided.caller.as_ref().map(|caller| Presented {
             requester: Requester { identity: &caller.identity, memo: &memo },
             place: self.token.as_ref().map(|(_, place)| place),
+            at: if may_outlive { self.admitted_at } else { clock::now() },
         });
         if let Some(presented) = presented {
-            gate.check_route_takes(route, presented)?;
+            gate.check_route_takes(route, presented, &mut Trace::off())?;
         }
         gate.authorise(&routed, self.method_override.as_deref(), ip, presented, &mut Trace::off())?;
         *lock(&self.decided) = decided;
@@ -226,7 +232,11 @@ impl Decided {
         caller: Option<Arc<Caller>>,
         login: Option<Arc<CachedLogin>>,
     ) -> Self {
+        let too_old_from = caller.as_ref().map_or(clock::NEVER, |caller| {
+            route.assurance.refuses_from(&caller.identity.profile().authentication)
+        });
         Self {
+            too_old_from,
             generation: gate.generation,
             caller,
             login,

@@ -4,7 +4,7 @@ use super::Gate;
 use super::exchange::grant_of;
 use crate::base::clock::UnixTime;
 use crate::base::encoding::Digest;
-use crate::grant::{Audit, Target};
+use crate::grant::{Audit, Ending, Target};
 use crate::mint::{InternalClaims, Minter};
 use crate::refusal::bearer::checked_token;
 use crate::refusal::trace::Trace;
@@ -75,7 +75,8 @@ impl Gate {
             return Err(Code::TokenRevoked.because("this logout token was used before"));
         }
         for (tenant, token) in &logouts {
-            self.registry.log_out_for_provider(tenant, token, now).await?;
+            let ending = Ending::of_logout(tenant, token);
+            self.registry.log_out_for_provider(&ending, token, now, "back-channel logout").await?;
         }
         Ok(())
     }

@@ -54,7 +54,10 @@ impl Gate {
                     .iter()
                     .any(|own| url.path().starts_with(own))
         });
-        let url = url.ok_or(Code::RequestInvalid.because("`return_to` must stay on this site"))?;
+        let url = url.ok_or(
+            Code::RequestInvalid
+                .because("`return_to` must stay on this site, and not lead into another login"),
+        )?;
         if url.as_str().len() > limits::RETURN_TO_BYTES {
             return Err(Code::RequestInvalid.because("`return_to` is longer than 2 KiB"));
         }

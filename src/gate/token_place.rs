@@ -10,6 +10,8 @@ use crate::config::TokenFrom;
 #[derive(Clone)]
 pub enum TokenPlace {
     Authorization,
+    /// The same header, under the scheme `DPoP`.
+    Dpop,
     /// A tenant's `token_header` or `token_cookie`.
     Header(HeaderName),
     Cookie(Box<str>),
@@ -22,7 +24,7 @@ pub enum TokenPlace {
 impl TokenPlace {
     pub fn is_among(&self, from: TokenFrom) -> bool {
         match self {
-            Self::Authorization => from.bearer,
+            Self::Authorization | Self::Dpop => from.bearer,
             Self::Basic => from.basic,
             Self::Query => from.query,
             Self::Subprotocol => from.subprotocol,
@@ -34,7 +36,7 @@ impl TokenPlace {
 impl fmt::Display for TokenPlace {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Authorization => write!(out, "the `Authorization` header"),
+            Self::Authorization | Self::Dpop => write!(out, "the `Authorization` header"),
             Self::Header(name) => write!(out, "the `{name}` header"),
             Self::Cookie(name) => write!(out, "the cookie `{name}`"),
             Self::Basic => write!(out, "the password of `Authorization: Basic`"),

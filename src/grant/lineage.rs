@@ -35,6 +35,11 @@ pub enum Target<'a> {
         tenant: &'a str,
         sub: &'a str,
     },
+    /// Whoever has this email in their credential, in any letter case.
+    Email {
+        tenant: &'a str,
+        email: &'a str,
+    },
     /// A user's credentials that name no `sid`, and so may be from any of the user's logins. The
     /// name is the user's `sub`.
     Sessionless {
@@ -58,7 +63,7 @@ pub enum Target<'a> {
     Grant {
         id: &'a str,
     },
-    /// A logout token that has been acted on.
+    /// A logout token, or the token of a Global Token Revocation, that has been acted on.
     LogoutToken {
         tenant: &'a str,
         id: &'a str,
@@ -74,8 +79,8 @@ pub enum Target<'a> {
 pub struct Mark(pub [u8; MARK_BYTES]);
 
 const MARK_BYTES: usize = 16;
-/// The token by id and by digest, its user, tenant, login and client.
-const USUAL_MARKS: usize = 6;
+/// The token by id and by digest, its user, email, tenant, login and client.
+const USUAL_MARKS: usize = 7;
 
 /// A credential's marks, and those of each credential that it was exchanged from.
 #[derive(Clone, Debug, Deserialize)]
@@ -99,6 +104,7 @@ impl Target<'_> {
             Self::Login { tenant, id } => &["login", tenant, id],
             Self::User { tenant, subject } => &["user", tenant, subject],
             Self::Sub { tenant, sub } => &["sub", tenant, sub],
+            Self::Email { tenant, email } => &["email", tenant, &email.trim().to_lowercase()],
             Self::Sessionless { tenant, name } => &["sessionless", tenant, name],
             Self::SessionlessUser { tenant, subject } => &["sessionless_user", tenant, subject],
             Self::Client { tenant, client } => &["client", tenant, client],
@@ -136,6 +142,7 @@ impl Lineage {
             .chain(&ids.other_login_ids)
             .for_each(|id| add(Target::Login { tenant, id }));
         ids.clients.iter().for_each(|client| add(Target::Client { tenant, client }));
+        ids.emails.iter().for_each(|email| add(Target::Email { tenant, email }));
         if let Some(sub) = &ids.sub {
             add(Target::Sub { tenant, sub });
         }
@@ -145,7 +152,7 @@ impl Lineage {
                 add(Target::SessionlessUser { tenant, subject });
             }
         }
-        let issued_at = identity.lifetime().starts_at().unwrap_or(AT_THE_BEGINNING);
+        let issued_at = identity.counts_from().unwrap_or(AT_THE_BEGINNING);
         Self(smallvec![Generation { issued_at, marks }])
     }
 

@@ -1,5 +1,6 @@
 //! Revocations and grants, and the store beneath them.
 
+mod for_provider;
 mod grants;
 mod lineage;
 mod records;
@@ -9,6 +10,7 @@ mod revoking;
 mod seal;
 pub mod store;
 
+pub use for_provider::Ending;
 pub use grants::{Grant, GrantKind};
 pub use lineage::{Lineage, Mark, Target};
 pub use records::{RecordKey, Records, Versioned};

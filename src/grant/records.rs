@@ -102,6 +102,19 @@ impl Records {
         serde_json::from_slice(&self.seal.open(&[purpose], &from_base64url(sealed)?)?.plain).ok()
     }
 
+    /// The present time, in a form that only gateways on this store can make.
+    pub fn stamp(&self, now: UnixTime) -> Option<String> {
+        let time = now.to_string();
+        Some(format!("{time}.{}", base64url(self.seal.tag(time.as_bytes())?)))
+    }
+
+    pub fn time_of_stamp(&self, stamp: &str) -> Option<UnixTime> {
+        let (time, tag) = stamp.split_once('.')?;
+        time.parse().ok().filter(|_| {
+            from_base64url(tag).is_some_and(|tag| self.seal.is_tag(time.as_bytes(), &tag))
+        })
+    }
+
     /// Leaves out what no secret opens, which can let nobody in.
     pub async fn list<T: DeserializeOwned>(
         &self,

@@ -9,11 +9,12 @@ use moka::sync::Cache;
 
 use super::seal::Sealer;
 use super::store::{self, Access, Expect, Location, RecordKind, Store, StoreError};
-use super::{Grant, RecordKey, Records, Revocations};
+use super::{Grant, Lineage, RecordKey, Records, Revocations};
 use crate::base::clock::{self, UnixTime};
 use crate::base::limits;
 use crate::files::secret::Secret;
 use crate::refusal::{Code, Refusal};
+use crate::tenant::{Identity, RevokeBy};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(60);
 
@@ -147,6 +148,21 @@ impl GrantRegistry {
     /// How many seconds ago the revocations were last known to be complete.
     pub fn lag(&self, now: UnixTime) -> i64 {
         (now + self.max_staleness - self.revocations.current_until()).max(0)
+    }
+
+    /// With `revoke_by = "auth_time"`, how old a login may be to count as later than every revocation
+    /// that is about this caller. `None` if there is none, or a new token is enough.
+    pub fn max_age_after_revocation(
+        &self,
+        identity: &Identity,
+        lineage: &Lineage,
+        now: UnixTime,
+    ) -> Option<i64> {
+        if identity.profile().tenant.settings.revoke_by != RevokeBy::AuthTime {
+            return None;
+        }
+        let cut_off = self.revocations.latest_for(lineage)?;
+        Some((now - cut_off - 1).max(0))
     }
 
     pub async fn add_grant(&self, grant: &Grant) -> Result<(), Refusal> {

@@ -76,6 +76,16 @@ impl Revocations {
         })
     }
 
+    /// The latest cut-off among the revocations of its marks, whether or not they cover it. That of a
+    /// single token or grant has none.
+    pub fn latest_for(&self, lineage: &Lineage) -> Option<UnixTime> {
+        lineage
+            .marks()
+            .filter_map(|(mark, _)| self.issued_until(mark))
+            .filter(|until| *until != NEVER)
+            .max()
+    }
+
     /// Revocations only ever widen, so they can be applied in any order and any number of times.
     pub fn apply(&self, revocations: impl IntoIterator<Item = Revocation>) {
         let mut changed = false;

@@ -8,8 +8,7 @@ use super::{Grant, GrantRegistry, Revocation, Target};
 use crate::base::clock::{self, UnixTime};
 use crate::base::encoding::Digest;
 use crate::base::limits;
-use crate::tenant::{Identity, Tenant, TenantSettings};
-use crate::token::LogoutToken;
+use crate::tenant::{Identity, TenantSettings};
 
 /// Who revokes, and why.
 #[derive(Clone, Copy)]
@@ -19,10 +18,10 @@ pub struct Audit<'a> {
 }
 
 /// A revocation with what it stands for, for the audit line.
-type Entry<'a> = (Target<'a>, Revocation);
+pub(super) type Entry<'a> = (Target<'a>, Revocation);
 
 /// Whose grants a revocation may have ended. Their records are deleted, and counted.
-enum Owners {
+pub(super) enum Owners {
     These(Vec<String>),
     /// Only for an operator's command, since it opens every grant in the store.
     All,
@@ -54,39 +53,6 @@ impl GrantRegistry {
         let user = until_now(Target::User { tenant: &grant.tenant, subject: &grant.subject });
         let entries = login.into_iter().chain([end_of(grant)]).collect();
         self.revoke_own(user, entries, Audit { who: &grant.owner(), why: "logout" }).await
-    }
-
-    /// OpenID Connect Back-Channel Logout: a login, or else the user.
-    pub async fn log_out_for_provider(
-        &self,
-        tenant: &Tenant,
-        token: &LogoutToken,
-        now: UnixTime,
-    ) -> Result<(), StoreError> {
-        let (settings, tenant, claims) = (&tenant.settings, tenant.name.as_str(), token.claims());
-        let (sid, sub) = (claims.identifier(&["sid"]), claims.identifier(&["sub"]));
-        // One user's `sub` may be another's subject, so each is revoked under its own kind of mark.
-        let subject = settings.subject_of_logout(claims);
-        let mut targets = Vec::new();
-        if let Some(id) = &sid {
-            targets.push(Target::Login { tenant, id });
-            targets.extend(sub.as_ref().map(|name| Target::Sessionless { tenant, name }));
-            if !settings.subject_is_sub() {
-                targets.extend(
-                    subject.as_ref().map(|subject| Target::SessionlessUser { tenant, subject }),
-                );
-            }
-        } else {
-            targets.extend(subject.as_ref().map(|subject| Target::User { tenant, subject }));
-            targets.extend(sub.as_ref().map(|sub| Target::Sub { tenant, sub }));
-        }
-        let ending =
-            |target| all_until(target, now.max(token.issued_at), settings.longest_credential_life);
-        let mut entries: Vec<_> = targets.into_iter().map(ending).collect();
-        entries.push(until_expiry(Target::LogoutToken { tenant, id: &token.id }, token.expires_at));
-        let owners = subject.iter().map(|subject| Grant::owner_name(tenant, subject)).collect();
-        let audit = Audit { who: "provider", why: "back-channel logout" };
-        self.revoke(&entries, Owners::These(owners), audit).await.map(drop)
     }
 
     /// One token, as each of these readings has it.
@@ -184,7 +150,7 @@ impl GrantRegistry {
     }
 
     /// Gives the number of grants that it ended.
-    async fn revoke(
+    pub(super) async fn revoke(
         &self,
         entries: &[Entry<'_>],
         owners: Owners,
@@ -277,10 +243,14 @@ fn all_until_now<'a>(target: Target<'a>, presented: &Identity) -> Entry<'a> {
     all_until(target, cut_off, presented.profile().tenant.settings.longest_credential_life)
 }
 
-fn all_until(target: Target<'_>, cut_off: UnixTime, longest_life: Option<i64>) -> Entry<'_> {
+pub(super) fn all_until(
+    target: Target<'_>,
+    cut_off: UnixTime,
+    longest_life: Option<i64>,
+) -> Entry<'_> {
     (target, Revocation::of_all_issued_until(target.mark(), cut_off, longest_life))
 }
 
-fn until_expiry(target: Target<'_>, expires_at: UnixTime) -> Entry<'_> {
+pub(super) fn until_expiry(target: Target<'_>, expires_at: UnixTime) -> Entry<'_> {
     (target, Revocation::until_expiry(target.mark(), expires_at))
 }

@@ -7,6 +7,7 @@ use std::path::Path;
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
+use aws_lc_rs::hmac;
 
 use super::store::StoreError;
 use crate::base::encoding::{base64url, random, sha256_of_parts};
@@ -82,6 +83,20 @@ impl Sealer {
             Some(Opened { plain: plain.to_vec(), by_old_secret: index > 0 })
         })
     }
+
+    /// Lets any replica see that a gateway with the same secret made `message`.
+    pub fn tag(&self, message: &[u8]) -> Option<hmac::Tag> {
+        Some(hmac::sign(&tag_key(self.0.first()?)?, message))
+    }
+
+    pub fn is_tag(&self, message: &[u8], tag: &[u8]) -> bool {
+        self.0.iter().filter_map(tag_key).any(|key| hmac::verify(&key, message, tag).is_ok())
+    }
+}
+
+fn tag_key(secret: &Secret) -> Option<hmac::Key> {
+    let master = Salt::new(HKDF_SHA256, &[]).extract(secret.expose().as_bytes());
+    master.expand(&[b"claimgate tag"], hmac::HMAC_SHA256).ok().map(hmac::Key::from)
 }
 
 fn derive(secret: &Secret, salt: &[u8]) -> Option<LessSafeKey> {

@@ -11,7 +11,7 @@ use crate::base::clock::UnixTime;
 use crate::base::encoding::bearer;
 use crate::base::issuer::gateway_issuer;
 use crate::config::Config;
-use crate::gate::{Admission, Gate, Request};
+use crate::gate::{Admission, Arrival, Gate, Request};
 use crate::grant::GrantRegistry;
 use crate::grant::store::Access;
 use crate::mint::{KeyringStore, Minter, SigningKeys};
@@ -68,6 +68,13 @@ pub async fn admit<'g>(
         ip: Ipv4Addr::LOCALHOST.into(),
         proxies: &[],
         headers,
+        arrival: Arrival {
+            method,
+            path,
+            certificate: None,
+            via_trusted_proxy: false,
+            assumes_possession: false,
+        },
     };
     gate.admit(request, now, &mut Trace::off()).await.map_err(|denial| denial.refusal.code)
 }

@@ -8,8 +8,9 @@ use http::HeaderValue;
 use http::header::{COOKIE, HOST};
 
 use crate::base::encoding::base64url;
-use crate::config::Config;
+use crate::config::{CertificateForm, Config};
 use crate::files::text_file::TextFile;
+use crate::gate::client_certificate;
 use crate::login::cookies::{self, CookieJar};
 use crate::policy::normalise;
 use crate::refusal::trace::Trace;
@@ -18,7 +19,10 @@ use crate::server::proxy::cookies_for_backends;
 use crate::tenant::Profile;
 use crate::tenant::keys::{jwks, pem};
 use crate::tenant::preset::PRESETS;
-use crate::token::{Expiry, Jws, LogoutToken, SignedClaims};
+use crate::token::{
+    Expiry, Jws, LogoutToken, Proof, ProofKey, ProofRules, SecurityEventToken, SignedClaims,
+    Subject,
+};
 
 static CONFIG: LazyLock<Config> = LazyLock::new(|| {
     let tenant = |name: &str| {
@@ -114,6 +118,44 @@ pub fn forwarded_headers(bytes: &[u8]) {
         assert!(hops[0] == client.ip && hops[1..].iter().all(|hop| CONFIG.server.trusts(*hop)));
         assert!(!client.host().unwrap_or_default().contains(['/', '@', '\\', ' ', 'A']));
     }
+}
+
+/// A header and claims on two lines. Nothing that is unsigned may pass.
+pub fn proof(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let (header, claims) = text.split_once('\n').unwrap_or_default();
+    let proof = format!("{}.{}.", base64url(header), base64url(claims));
+    let site = CONFIG.public_url();
+    let rules = ProofRules {
+        method: &http::Method::GET,
+        site: &site,
+        path: "/a",
+        token: "",
+        thumbprint: &[0; 32],
+    };
+    assert!(Proof::check(&proof, &rules, &ProofKey::default(), 1000).is_err());
+}
+
+pub fn signal(bytes: &[u8]) {
+    let Ok(claims) = serde_json::from_slice(bytes) else { return };
+    let signed = SignedClaims::introspected("", claims);
+    let Ok(token) = SecurityEventToken::check(signed, &["api".into()], 1000) else { return };
+    for event in token.events {
+        assert!(event.happened_at <= 1000);
+        let subject = Subject::read(&event.subject, &|issuer| issuer == "own");
+        assert!(subject.subs.iter().chain(&subject.login).all(|name| !name.is_empty()));
+    }
+}
+
+/// What a client puts into its certificate's subject never changes which certificate Envoy named.
+pub fn certificate_header(bytes: &[u8]) {
+    use CertificateForm::{Envoy, Nginx, Rfc9440, Traefik};
+    for form in [Envoy, Nginx, Rfc9440, Traefik] {
+        let _ = client_certificate::digest_in(bytes, form);
+    }
+    let subject = String::from_utf8_lossy(bytes).replace('\\', "\\\\").replace('"', "\\\"");
+    let header = format!("Hash={};Subject=\"{subject}\"", "0".repeat(64));
+    assert_eq!(client_certificate::digest_in(header.as_bytes(), Envoy), Some([0; 32]));
 }
 
 pub fn settings(bytes: &[u8]) {

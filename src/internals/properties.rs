@@ -305,14 +305,27 @@ async fn the_cached_pipeline_agrees_with_an_uncached_one() {
 
 #[test]
 fn the_fuzz_targets_pass_on_their_seeds() {
-    use super::fuzz::{cookie, forwarded_headers, key_set, path, settings, token};
+    use super::fuzz::{
+        certificate_header, cookie, forwarded_headers, key_set, path, proof, settings, signal,
+        token,
+    };
     let seeds = Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/seeds");
     for folder in std::fs::read_dir(seeds).unwrap() {
         for seed in std::fs::read_dir(folder.unwrap().path()).unwrap() {
             let bytes = std::fs::read(seed.unwrap().path()).unwrap();
-            [cookie, forwarded_headers, key_set, path, settings, token]
-                .iter()
-                .for_each(|target| target(&bytes));
+            [
+                certificate_header,
+                cookie,
+                forwarded_headers,
+                key_set,
+                path,
+                proof,
+                settings,
+                signal,
+                token,
+            ]
+            .iter()
+            .for_each(|target| target(&bytes));
         }
     }
 }

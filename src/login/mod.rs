@@ -11,4 +11,4 @@ mod stored;
 pub use pending::{PendingLogin, callback_path};
 pub use relying_party::RelyingParty;
 pub use service::{LoadedLogin, LoginFailure, LoginService};
-pub use settings::{LOGIN_PARAMETERS, LoginSettings, PROMPT, Parameters};
+pub use settings::{LOGIN_PARAMETERS, LoginDemands, LoginSettings, PROMPT, Parameters};

@@ -35,6 +35,12 @@ pub struct PendingLogin {
     /// The user asked for another account, so their logins at other tenants give way to this one.
     #[serde(rename = "a", default, skip_serializing_if = "std::ops::Not::not")]
     pub changes_account: bool,
+    /// The route whose `step_up` the login is meant to meet.
+    #[serde(rename = "u", default, skip_serializing_if = "Option::is_none")]
+    pub step_up: Option<String>,
+    /// It follows one that the provider answered from a session older than a revocation.
+    #[serde(rename = "n", default, skip_serializing_if = "std::ops::Not::not")]
+    pub follows_revocation: bool,
 }
 
 impl PendingLogin {
@@ -55,6 +61,8 @@ impl PendingLogin {
             replaces,
             own_callback,
             changes_account: false,
+            step_up: None,
+            follows_revocation: false,
         }
     }
 

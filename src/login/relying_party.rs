@@ -1,14 +1,14 @@
 //! The gateway as one tenant's OpenID Connect client.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use http::{Method, StatusCode};
 use serde_json::{Map, Value};
 use url::Url;
 
 use super::PendingLogin;
-use super::settings::{LoginSettings, Parameters};
+use super::settings::{LoginDemands, LoginSettings};
 use super::stored::{LOGIN_CLAIMS, StoredLogin, Tokens};
 use crate::base::encoding::random_id;
 use crate::base::provider_client::{Answer, ProviderError};
@@ -16,7 +16,9 @@ use crate::base::{clock, limits};
 use crate::refusal::{Code, Refusal};
 use crate::tenant::keys::Endpoint;
 use crate::tenant::preset::Quirk;
-use crate::tenant::provider::{CLIENT_REFUSED, ClientCredentials, TokenAnswer, TokenError};
+use crate::tenant::provider::{
+    CLIENT_REFUSED, ClientCredentials, ClientProof, TokenAnswer, TokenError,
+};
 use crate::tenant::{NamedTenant, TenantDirectory, TenantSettings};
 use crate::token::{Claims, Jws};
 
@@ -29,6 +31,7 @@ pub struct RelyingParty {
     pub settings: Arc<LoginSettings>,
     /// Those of the settings, for this value of a template.
     credentials: ClientCredentials,
+    left_out_scopes: Once,
     /// Other tenants log in at other issuers.
     pub has_other_issuers: bool,
 }
@@ -53,6 +56,7 @@ impl RelyingParty {
                 credentials: settings.credentials.with_value(value),
                 named,
                 settings,
+                left_out_scopes: Once::new(),
                 has_other_issuers,
             }
         })
@@ -80,14 +84,14 @@ impl RelyingParty {
         pending: &PendingLogin,
         state: &str,
         redirect_uri: &str,
-        passed: &Parameters,
+        demands: &LoginDemands,
     ) -> Result<Url, Refusal> {
         let settings = &self.settings;
         let mut url = self
             .required(Endpoint::Authorization)
             .await
             .map_err(|error| self.unavailable(&error))?;
-        let (parameters, scope) = (settings.parameters_with(passed, &url), self.scope().await);
+        let (parameters, scope) = (settings.parameters_for(demands, &url), self.scope().await);
         url.query_pairs_mut().extend_pairs(parameters).extend_pairs([
             ("response_type", "code"),
             ("client_id", &settings.credentials.id),
@@ -102,7 +106,14 @@ impl RelyingParty {
     }
 
     async fn scope(&self) -> String {
-        self.settings.scopes_at(self.named.metadata().await.as_ref()).join(" ")
+        let scopes = self.settings.scopes_at(self.named.metadata().await.as_ref());
+        let scope = scopes.join(" ");
+        if scopes.len() < self.settings.scopes.len() {
+            self.left_out_scopes.call_once(|| {
+        tracing::warn!(tenant = self.name(), scope, "discovery lists only these of the default scopes, so logins ask for no more; `login.scopes` overrides that");
+    });
+        }
+        scope
     }
 
     /// At a shared callback, an answer that does not name its issuer could be taken for another
@@ -175,30 +186,41 @@ impl RelyingParty {
     /// A refusal that blames the credential means that the login is over.
     pub(super) async fn refresh(&self, refresh_token: &str) -> Result<TokenAnswer, Refusal> {
         let form = [("grant_type", "refresh_token"), ("refresh_token", refresh_token)];
-        match self.ask_for_tokens(&form).await {
+        let (error, is_explained) = match self.ask_for_tokens(&form).await {
             Ok(answer) => return Ok(answer),
+            Err(TokenError::InvalidGrant) => return Err(refresh_refused()),
             Err(TokenError::Provider(error)) => return Err(self.unavailable(&error)),
-            Err(TokenError::Unexplained(_)) if self.is_client_refused().await => {
-                return Err(self.unavailable(&ProviderError::new(CLIENT_REFUSED)));
-            }
-            Err(TokenError::Refused(error) | TokenError::Unexplained(error)) => {
-                tracing::info!(
-                    tenant = self.name(),
-                    error = error.to_string(),
-                    "the provider refused a refresh token"
-                );
-            }
-            Err(TokenError::InvalidGrant) => {}
+            Err(TokenError::Refused(error)) => (error, true),
+            Err(TokenError::Unexplained(error)) => (error, false),
+        };
+        match self.is_client_refused().await {
+            Ok(true) => return Err(self.unavailable(&ProviderError::new(CLIENT_REFUSED))),
+            Err(error) if !is_explained => return Err(self.unavailable(&error)),
+            _ => {}
         }
-        Err(Code::TokenRevoked.because("the provider refused the refresh token"))
+        tracing::info!(
+            tenant = self.name(),
+            error = error.to_string(),
+            "the provider refused a refresh token"
+        );
+        Err(refresh_refused())
     }
 
-    /// Revoking a made-up token changes nothing, and gets 401 only if the client is at fault (RFC 7009).
-    async fn is_client_refused(&self) -> bool {
-        let answer = self.ask_to_revoke(&random_id()).await;
-        answer.is_some_and(|answer| {
-            answer.is_ok_and(|answer| answer.status == StatusCode::UNAUTHORIZED)
-        })
+    /// Revoking a made-up token changes nothing, and fails only if the client is at fault (RFC 7009).
+    async fn is_client_refused(&self) -> Result<bool, ProviderError> {
+        if matches!(self.credentials.proof, ClientProof::None) {
+            return Ok(false);
+        }
+        let Some(answer) = self.ask_to_revoke(&random_id()).await.transpose()? else {
+            return Ok(false);
+        };
+        if answer.status.is_server_error() || answer.status == StatusCode::TOO_MANY_REQUESTS {
+            return answer.successful().map(|_| false);
+        }
+        let names_client = answer
+            .json()
+            .is_ok_and(|body| body.get("error").is_some_and(|error| error == "invalid_client"));
+        Ok(names_client || answer.status == StatusCode::UNAUTHORIZED)
     }
 
     async fn ask_to_revoke(&self, refresh_token: &str) -> Option<Result<Answer, ProviderError>> {
@@ -325,10 +347,18 @@ impl RelyingParty {
         } else {
             (Some(("id_token_hint", id_token)), "post_logout_redirect_uri")
         };
-        url.query_pairs_mut()
-            .extend_pairs(hint)
-            .append_pair("client_id", &self.settings.credentials.id)
-            .extend_pairs(self.after_logout(site).map(|back| (way_back, back)));
+        let back = self.after_logout(site);
+        let client = ("client_id", self.settings.credentials.id.as_str());
+        for (name, value) in hint
+            .into_iter()
+            .chain([client])
+            .chain(back.as_ref().map(|back| (way_back, back.as_str())))
+        {
+            // `login.logout_url` may spell it out already.
+            if url.query_pairs().all(|(set, _)| set != name) {
+                url.query_pairs_mut().append_pair(name, value);
+            }
+        }
         Some(url)
     }
 
@@ -414,4 +444,8 @@ impl RelyingParty {
             ))
         })
     }
+}
+
+fn refresh_refused() -> Refusal {
+    Code::TokenRevoked.because("the provider refused the refresh token")
 }

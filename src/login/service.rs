@@ -16,6 +16,7 @@ use crate::base::encoding::bearer;
 use crate::base::limits;
 use crate::grant::store::{Expect, RecordKind, StoreError};
 use crate::grant::{Audit, Grant, GrantKind, GrantRegistry, Lineage, RecordKey, Versioned};
+use crate::refusal::challenge::Demand;
 use crate::refusal::{Code, Refusal};
 use crate::tenant::Identity;
 use crate::tenant::keys::Key;
@@ -107,7 +108,10 @@ impl LoginService {
         }
         let value = cookies::new_value();
         let tokens = party.redeem(code, pending, redirect_uri.as_str()).await?;
-        let login = match self.new_login(party, cookies::id_of(&value), tokens.clone()).await {
+        let login = match self
+            .new_login(party, cookies::id_of(&value), tokens.clone(), pending.follows_revocation)
+            .await
+        {
             Ok(login) => login,
             Err(refusal) if refusal.code == Code::ClaimInvalid => {
                 let logout_url =
@@ -281,17 +285,47 @@ impl LoginService {
         Ok(self.registry.records.put(place, login, ends_at(party, login), expect).await?.is_some())
     }
 
+    /// The provider's single sign-on must not undo a revocation. Many providers say when the user
+    /// logged in only if they are asked with `max_age`, so they are asked once.
+    async fn needs_newer_login(
+        &self,
+        identity: &Identity,
+        lineage: &Lineage,
+        was_asked: bool,
+        now: UnixTime,
+    ) -> Option<Refusal> {
+        let since_revocation = self.registry.max_age_after_revocation(identity, lineage, now)?;
+        let max_age = match identity.profile().authentication.time {
+            Some(_) if self.registry.revocations.cover(lineage) => 0,
+            None if !was_asked => since_revocation,
+            _ => return None,
+        };
+        // A login in the revocation's own second would be covered too.
+        if since_revocation == 0 && !was_asked {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+        let refusal = Code::TokenRevoked
+            .because("your access was ended, and the provider did not ask you to log in anew");
+        Some(refusal.demanding(Demand::Login { acr_values: Vec::new(), max_age: Some(max_age) }))
+    }
+
     async fn new_login(
         &self,
         party: &RelyingParty,
         id: String,
         tokens: Tokens,
+        follows_revocation: bool,
     ) -> Result<StoredLogin, Refusal> {
         // A revocation covers its whole second, so a login that follows one at once waits that out.
         for _ in 0..2 {
             let now = clock::now();
             let identity = identity(party, &id, &tokens, now..NEVER, Vec::new()).await?;
             let lineage = Lineage::of_login(&identity, &id, &party.settings.credentials.id);
+            if let Some(refusal) =
+                self.needs_newer_login(&identity, &lineage, follows_revocation, now).await
+            {
+                return Err(refusal);
+            }
             if !self.registry.revocations.cover(&lineage) {
                 let grant = Grant {
                     id,

@@ -1,6 +1,7 @@
 //! What a request asks for, and whether its caller may: routes, path rules, allow rules, Cedar.
 
 mod allow;
+mod assurance;
 mod bypass;
 mod cedar;
 mod decision;
@@ -13,6 +14,7 @@ mod routes;
 mod routing;
 
 pub use allow::{Allow, Rule};
+pub use assurance::{Assurance, StepUp};
 pub use bypass::{Bypass, Bypasses, Destination, Way};
 pub use cedar::{Policies, PolicyMemo, SchemaNames};
 #[cfg(any(test, feature = "internals"))]

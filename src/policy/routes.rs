@@ -11,6 +11,7 @@ use foldhash::HashMap;
 use http::Method;
 
 use super::Allow;
+use super::assurance::Assurance;
 use super::host::{is_wildcard, overlap, wildcard_for};
 use super::path::{lenient_reading, may_end_path};
 use super::pattern::{Pattern, Segment, segments_of};
@@ -28,6 +29,7 @@ pub struct Route {
     pub host: Option<String>,
     pub tenants: TenantFilter,
     pub allow: Allow,
+    pub assurance: Assurance,
     pub verbatim_path: Option<VerbatimPath>,
 }
 

@@ -9,6 +9,9 @@ use crate::base::limits;
 /// Where a backend that has its own use for `Authorization` gets the gateway's credential, bare.
 pub const CLAIMGATE_TOKEN: HeaderName = HeaderName::from_static("x-claimgate-token");
 
+/// Where a DPoP proof stands.
+pub const DPOP: HeaderName = HeaderName::from_static("dpop");
+
 /// What clients that were written for other servers send in place of `Bearer`.
 pub const MISTAKEN_SCHEMES: [&str; 3] = ["JWT", "Token", "Bearer:"];
 
@@ -34,9 +37,15 @@ fn other_scheme(value: &[u8]) -> Refusal {
     }
 }
 
-/// Also true of another scheme's `Authorization`, such as a browser's Basic.
-pub fn lacks_bearer_token(headers: &HeaderMap) -> bool {
+/// Whether `Authorization` has no token, in either scheme. Also true of a browser's Basic.
+pub fn lacks_token(headers: &HeaderMap) -> bool {
     bearer_token(headers).is_err_and(|refusal| refusal.code == Code::TokenMissing)
+        && dpop_token(headers).is_none()
+}
+
+/// What follows `DPoP` in `Authorization`.
+pub fn dpop_token(headers: &HeaderMap) -> Option<&[u8]> {
+    after_scheme("dpop", headers.get(AUTHORIZATION)?.as_bytes())
 }
 
 pub fn checked_token(token: &[u8]) -> Result<&str, Refusal> {
@@ -68,7 +77,11 @@ pub fn single_header<'h>(
 }
 
 pub fn without_scheme(value: &[u8]) -> Option<&[u8]> {
+    after_scheme("bearer", value)
+}
+
+fn after_scheme<'v>(wanted: &str, value: &'v [u8]) -> Option<&'v [u8]> {
     let (scheme, token) =
         value.split_at(value.iter().position(|byte| *byte == b' ').unwrap_or(value.len()));
-    scheme.eq_ignore_ascii_case(b"bearer").then(|| token.trim_ascii())
+    scheme.eq_ignore_ascii_case(wanted.as_bytes()).then(|| token.trim_ascii())
 }

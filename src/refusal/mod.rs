@@ -1,6 +1,7 @@
 //! Why a request was refused: a stable code for programs and a sentence for people.
 
 pub mod bearer;
+pub mod challenge;
 pub mod problem;
 #[cfg(feature = "gateway")]
 pub mod trace;
@@ -9,14 +10,16 @@ use std::borrow::Cow;
 
 use http::StatusCode;
 
+use self::challenge::{Challenge, Demand};
+
 /// Why a request is refused: a code for programs and a sentence for people.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     pub code: Code,
     /// Goes to the caller, so it never holds a token, a secret or a setting's value.
     pub detail: Cow<'static, str>,
-    /// The scopes that would have been enough, for RFC 6750's `insufficient_scope`.
-    pub needed_scope: Option<Box<str>>,
+    /// `None` if the code says all that the challenge needs.
+    pub challenge: Option<Box<Challenge>>,
 }
 
 /// The stable reasons for a refusal, which docs/endpoints.md lists.
@@ -39,6 +42,8 @@ pub enum Code {
     KeyUnknown,
     SignatureInvalid,
     ClaimInvalid,
+    ProofInvalid,
+    AuthenticationInsufficient,
     // The caller is known and may not.
     Forbidden,
     GroupsUnresolved,
@@ -54,10 +59,24 @@ pub enum Code {
 
 impl Refusal {
     pub fn insufficient_scope(needed: &[String]) -> Self {
-        Self {
-            needed_scope: Some(needed.join(" ").into()),
-            ..Code::Forbidden.because("the token lacks a scope that is needed")
-        }
+        Code::Forbidden
+            .because("the token lacks a scope that is needed")
+            .demanding(Demand::Scope(needed.join(" ")))
+    }
+
+    pub fn demanding(mut self, demand: Demand) -> Self {
+        self.challenge.get_or_insert_default().demand = Some(demand);
+        self
+    }
+
+    /// The error goes on the scheme that the caller used (RFC 9449, section 7.2).
+    pub fn in_dpop_scheme(mut self) -> Self {
+        self.challenge.get_or_insert_default().is_dpop = true;
+        self
+    }
+
+    pub fn demand(&self) -> Option<&Demand> {
+        self.challenge.as_ref()?.demand.as_ref()
     }
 
     pub fn groups_unresolved() -> Self {
@@ -87,7 +106,7 @@ impl Refusal {
 
 impl Code {
     pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Refusal {
-        Refusal { code: self, detail: detail.into(), needed_scope: None }
+        Refusal { code: self, detail: detail.into(), challenge: None }
     }
 
     pub fn name(self) -> &'static str {
@@ -116,6 +135,10 @@ impl Code {
             Self::KeyUnknown => (Status::UNAUTHORIZED, "key_unknown"),
             Self::SignatureInvalid => (Status::UNAUTHORIZED, "signature_invalid"),
             Self::ClaimInvalid => (Status::UNAUTHORIZED, "claim_invalid"),
+            Self::ProofInvalid => (Status::UNAUTHORIZED, "proof_invalid"),
+            Self::AuthenticationInsufficient => {
+                (Status::UNAUTHORIZED, "authentication_insufficient")
+            }
             Self::Forbidden => (Status::FORBIDDEN, "forbidden"),
             Self::GroupsUnresolved => (Status::FORBIDDEN, "groups_unresolved"),
             Self::CrossSiteRequest => (Status::FORBIDDEN, "cross_site_request"),

@@ -1,13 +1,11 @@
 //! The one mapping from a refusal to HTTP: RFC 9457's document and RFC 6750's challenge.
 
 use axum::response::{IntoResponse, Response};
-use http::header::{
-    CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
-};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, StatusCode};
 use serde_json::{Value, json};
 
-use super::{Code, Refusal};
+use super::{Refusal, challenge};
 use crate::base::encoding::{base64url, random};
 
 const MEDIA_TYPE: &str = "application/problem+json";
@@ -26,10 +24,9 @@ pub fn problem(refusal: Refusal) -> Response {
         (CACHE_CONTROL, "no-store"),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
     ];
-    let challenge = challenge(&refused.refusal).map(|challenge| [(WWW_AUTHENTICATE, challenge)]);
-    let response =
-        (refused.refusal.code.status(), fixed, challenge, format!("{}\n", refused.document()))
-            .into_response();
+    let mut response =
+        (refused.refusal.code.status(), fixed, format!("{}\n", refused.document())).into_response();
+    challenge::add_to(response.headers_mut(), &refused.refusal);
     refused.attach_to(response)
 }
 
@@ -66,21 +63,4 @@ impl RefusalReport {
         response.extensions_mut().insert(self);
         response
     }
-}
-
-/// The characters that RFC 6749 and RFC 6750 allow in an `error_description`.
-pub fn description(refusal: &Refusal) -> String {
-    refusal.detail.chars().filter(|c| matches!(c, ' '..='~') && !matches!(c, '"' | '\\')).collect()
-}
-
-fn challenge(refusal: &Refusal) -> Option<String> {
-    let parameters = match &refusal.needed_scope {
-        Some(scope) => format!(", error=\"insufficient_scope\", scope=\"{scope}\""),
-        None if refusal.code == Code::TokenMissing => String::new(),
-        None if refusal.blames_credential() => {
-            format!(", error=\"invalid_token\", error_description=\"{}\"", description(refusal))
-        }
-        None => return None,
-    };
-    Some(format!("Bearer realm=\"claimgate\"{parameters}"))
 }

@@ -2,4 +2,5 @@
 
 pub mod counter;
 pub mod locks;
+pub mod log_pace;
 pub mod memo;

@@ -24,6 +24,8 @@ pub struct Identifiers {
     /// The token's `sid` and the preset's login id, where those are others.
     pub other_login_ids: Few,
     pub clients: Few,
+    /// Verified or not, since they only ever take access away.
+    pub emails: Few,
     /// What the provider's logout tokens call the user, unless that is always the subject.
     pub sub: Option<CompactString>,
 }
@@ -58,6 +60,7 @@ impl Identifiers {
             login_id: login_id.map(Into::into),
             other_login_ids,
             clients: clients(claims, settings),
+            emails: all_in(&mapping.email, &[&["email"]], claims),
             sub: (sub != subject || !settings.subject_is_sub()).then(|| sub.into()),
         }
     }
@@ -67,7 +70,8 @@ impl Identifiers {
     }
 
     pub(super) fn all(&self) -> impl Iterator<Item = &str> {
-        let lists = [&self.subjects, &self.token_ids, &self.other_login_ids, &self.clients];
+        let lists =
+            [&self.subjects, &self.token_ids, &self.other_login_ids, &self.clients, &self.emails];
         lists.into_iter().flatten().chain(&self.login_id).chain(&self.sub).map(AsRef::as_ref)
     }
 }

@@ -8,11 +8,11 @@ use super::claim_reader::{ClaimReader, has_group_overage};
 use super::keys::{Key, KeySet};
 use super::names::is_guid;
 use super::preset::Quirk;
-use super::{Identifiers, Profile, Tenant};
-use crate::base::clock::{NEVER, UnixTime};
+use super::{Identifiers, Profile, RevokeBy, Tenant};
+use crate::base::clock::{self, NEVER, UnixTime};
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::token::{Claims, Lifetime, TokenUse, VerifiedToken};
+use crate::token::{Binding, Claims, Lifetime, TokenUse, VerifiedToken};
 
 /// Proof of who is calling. It can be made from a `VerifiedToken` only.
 pub struct Identity {
@@ -20,6 +20,7 @@ pub struct Identity {
     lifetime: Lifetime,
     identifiers: Identifiers,
     evidence: Evidence,
+    binding: Option<Box<Binding>>,
 }
 
 /// What the identity rests on beside the token. When that goes, it must be established again.
@@ -88,13 +89,15 @@ impl Identity {
             has_groups_from_graph: completed.is_some(),
             trace,
         };
-        let profile = Profile::read_with(tenant, reader)?;
+        let mut profile = Profile::read_with(tenant, reader)?;
+        profile.authentication.no_later_than(token.lifetime().issued_at.unwrap_or_else(clock::now));
         let mut identifiers = Identifiers::read(token, &profile.subject, &settings);
         if matches!(evidence.source, EvidenceSource::Login(_)) {
             // The login outlasts the token that its claims came in, so it does not go by that id.
             identifiers.token_ids.clear();
         }
-        Ok(Self { profile, lifetime: token.lifetime(), identifiers, evidence })
+        let binding = token.binding().cloned().map(Box::new);
+        Ok(Self { profile, lifetime: token.lifetime(), identifiers, evidence, binding })
     }
 
     pub fn profile(&self) -> &Profile {
@@ -107,6 +110,16 @@ impl Identity {
 
     pub fn identifiers(&self) -> &Identifiers {
         &self.identifiers
+    }
+
+    pub fn binding(&self) -> Option<&Binding> {
+        self.binding.as_deref()
+    }
+
+    /// The time that revocations are compared with.
+    pub fn counts_from(&self) -> Option<UnixTime> {
+        let by_login = self.profile.tenant.settings.revoke_by == RevokeBy::AuthTime;
+        self.profile.authentication.time.filter(|_| by_login).or(self.lifetime.starts_at())
     }
 
     pub fn is_opaque(&self) -> bool {

@@ -20,6 +20,8 @@ const CLAIMS_OF_A_PERSON: [&str; 5] = ["sid", "session_state", "email", "amr", "
 /// The roles in the project of the client that asked for the token, which need not be the API's.
 const ZITADEL_CLIENTS_ROLES: &str = "urn:zitadel:iam:org:project:roles";
 
+const DOTNET_SUBJECT: &str = "http://schemas.xmlsoap.org/ws/2005/05/identity/claims/nameidentifier";
+
 /// Where a tenant's tokens keep each part of a profile.
 #[derive(Clone, Debug)]
 pub struct ClaimMapping {
@@ -84,7 +86,8 @@ impl ClaimMapping {
         };
         reader.trace.check("subject", subject.is_ok(), || {
             let paths: Vec<&str> = self.subject.iter().map(ClaimPath::as_str).collect();
-            let found = subject.as_ref().map_or_else(|why| (*why).to_owned(), |s| format!("{s:?}"));
+            let found =
+                subject.as_ref().map_or_else(|why| format!("none: {why}"), |s| format!("{s:?}"));
             (format!("a value in {}", paths.join(" or ")), found)
         });
         if subject.is_err()
@@ -229,7 +232,20 @@ impl ClaimMapping {
 
 /// Where else tokens name their user, or else their service.
 pub fn other_subject_claim(claims: &Claims) -> Option<&'static str> {
-    let usual = ["sub", "oid", "user_id", "uid", "id", "username", "upn", "email", "client_id"];
+    let usual = [
+        "sub",
+        "oid",
+        "user_id",
+        "uid",
+        "id",
+        "nameid",
+        DOTNET_SUBJECT,
+        "username",
+        "upn",
+        "unique_name",
+        "email",
+        "client_id",
+    ];
     usual.into_iter().find(|name| claims.identifier(&[name]).is_some())
 }
 

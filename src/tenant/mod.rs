@@ -17,6 +17,7 @@ pub mod preset;
 mod profile;
 pub mod provider;
 mod settings;
+mod transmitter;
 mod unknowns;
 
 pub use directory::TenantDirectory;
@@ -27,5 +28,6 @@ pub use introspection::{Introspection, IntrospectionSettings};
 pub use mapping::{ClaimMapping, RoleSources, other_subject_claim};
 pub use named::NamedTenant;
 pub use profile::{Fact, Profile};
-pub use settings::{Allowed, Tenant, TenantFilter, TenantSettings};
+pub use settings::{Allowed, Dpop, RevokeBy, Tenant, TenantFilter, TenantSettings};
+pub use transmitter::{Poll, PollCredential, Transmitter};
 pub use unknowns::UnknownKind;

@@ -12,7 +12,7 @@ use super::names::{Gap, Names, Unsplit};
 use super::unknowns::{UnknownKind, Unknowns};
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
-use crate::token::{Claims, resembles_json, texts};
+use crate::token::{Authentication, Claims, resembles_json, texts};
 
 /// Who a set of claims describes. It proves nothing; an `Identity` does.
 #[derive(Clone)]
@@ -26,6 +26,7 @@ pub struct Profile {
     pub groups: Names,
     pub scopes: Names,
     pub attributes: Vec<Attribute>,
+    pub authentication: Authentication,
     /// Which of the tenant's audiences the token is for.
     audiences: SmallVec<[usize; 2]>,
     /// `None` if every claim was read whole.
@@ -83,6 +84,7 @@ impl Profile {
             groups,
             scopes,
             attributes,
+            authentication: Authentication::of(reader.claims),
             audiences: tenant.settings.rules.audiences_of(reader.claims),
             unknowns: unknowns.if_any(),
             tenant,
@@ -207,8 +209,24 @@ impl Profile {
     /// Every name that is kept for the profile, for the cache's accounts.
     pub(super) fn listed_names(&self) -> impl Iterator<Item = &str> {
         let open = self.unknowns.iter().flat_map(|unknowns| unknowns.lists());
+        let attributes = self
+            .unknowns
+            .iter()
+            .flat_map(|unknowns| &unknowns.unsplit_attributes)
+            .map(|(_, unsplit)| unsplit.text());
         let unsplit = open.flat_map(|list| &list.unsplit).map(Unsplit::text);
-        [&self.roles, &self.groups, &self.scopes].into_iter().flat_map(Names::iter).chain(unsplit)
+        let login = self
+            .authentication
+            .classes
+            .iter()
+            .chain(&self.authentication.methods)
+            .map(AsRef::as_ref);
+        [&self.roles, &self.groups, &self.scopes]
+            .into_iter()
+            .flat_map(Names::iter)
+            .chain(unsplit)
+            .chain(attributes)
+            .chain(login)
     }
 }
 

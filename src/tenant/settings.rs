@@ -6,7 +6,7 @@ use super::claim_reader::{first_readable, single_value};
 use super::issuer::{IssuerPattern, is_template_value};
 use super::keys::{KeyPolicy, KeySet, KeySource};
 use super::preset::Preset;
-use super::{ClaimMapping, Graph, Introspection};
+use super::{ClaimMapping, Graph, Introspection, Transmitter};
 use crate::token::{ClaimRules, Claims, TokenUse};
 
 /// One `[tenants.NAME]` table, which a template makes into many tenants.
@@ -27,6 +27,26 @@ pub struct TenantSettings {
     pub mapping: ClaimMapping,
     pub graph: Option<Graph>,
     pub introspection: Option<Introspection>,
+    pub dpop: Dpop,
+    pub dpop_nonce: bool,
+    pub revoke_by: RevokeBy,
+    pub signals: Option<Box<Transmitter>>,
+}
+
+/// A tenant's `dpop`: whether its tokens may, or must, be bound to a key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Dpop {
+    Off,
+    Allowed,
+    Required,
+}
+
+/// Which of a credential's times a revocation is compared with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RevokeBy {
+    IssuedAt,
+    /// That of the login, which a refresh does not renew.
+    AuthTime,
 }
 
 /// Which values an issuer template may take.

@@ -3,7 +3,9 @@
 use serde_json::Value;
 use smallvec::SmallVec;
 
-use super::{ClaimPath, Claims, NumericDate, SignedClaims, ValueSet, items, kind};
+use super::{
+    Binding, ClaimPath, Claims, NumericDate, Presence, SignedClaims, ValueSet, items, kind,
+};
 use crate::base::clock::{self, UnixTime};
 use crate::base::encoding::{Digest, sha256};
 use crate::refusal::trace::Trace;
@@ -14,6 +16,7 @@ pub struct VerifiedToken {
     claims: Claims,
     lifetime: Lifetime,
     digest: Digest,
+    binding: Option<Box<Binding>>,
 }
 
 /// What a tenant demands of every token.
@@ -22,6 +25,10 @@ pub struct ClaimRules {
     pub audiences: Vec<String>,
     /// Where the audience is looked for. There is at least one.
     pub audience_claims: Vec<ClaimPath>,
+    /// Of those, only the first that the token has counts.
+    pub reads_first_audience_claim: bool,
+    /// For ID tokens, the clients that `aud` may name wherever else the audience is looked for.
+    pub clients: Vec<String>,
     pub require: Vec<Requirement>,
     /// Values that mark a token as nobody's, such as an anonymous visitor's.
     pub excluded: Vec<(ClaimPath, &'static str)>,
@@ -69,6 +76,10 @@ impl VerifiedToken {
         self.lifetime
     }
 
+    pub fn binding(&self) -> Option<&Binding> {
+        self.binding.as_deref()
+    }
+
     pub fn digest(&self) -> &Digest {
         &self.digest
     }
@@ -101,7 +112,7 @@ impl ClaimRules {
         let required = self.check_required(&claims, trace);
         let lifetime = kind.and(lifetime)?;
         audience.and(required)?;
-        Ok(VerifiedToken { claims, lifetime, digest })
+        Ok(VerifiedToken { binding: Binding::of(&claims)?, claims, lifetime, digest })
     }
 
     /// The same rules for ID tokens, which have the clients as their audience.
@@ -111,8 +122,8 @@ impl ClaimRules {
         };
         let require = self.require.iter().filter(|rule| !is_about_kind(rule)).cloned().collect();
         Self {
-            audiences: [clients, self.audiences.clone()].concat(),
-            audience_claims: [vec![ClaimPath::new("aud")], self.audience_claims.clone()].concat(),
+            audiences: [clients.clone(), self.audiences.clone()].concat(),
+            clients,
             require,
             takes_id_tokens: true,
             ..self.clone()
@@ -130,6 +141,10 @@ impl ClaimRules {
             now,
             &mut Trace::off(),
         )?;
+        if token.binding.is_some() {
+            return Err(Code::ClaimInvalid
+                .because("the token is bound to a key, which the gateway does not hold"));
+        }
         Ok((token.claims, token.lifetime))
     }
 
@@ -141,7 +156,7 @@ impl ClaimRules {
         id: &str,
     ) -> Result<VerifiedToken, Refusal> {
         self.check_required(&claims, &mut Trace::off())?;
-        Ok(VerifiedToken { claims, lifetime, digest: sha256(id.as_bytes()) })
+        Ok(VerifiedToken { claims, lifetime, digest: sha256(id.as_bytes()), binding: None })
     }
 
     /// The checks that do not depend on the time, for a token that only shows what others are like.
@@ -150,11 +165,16 @@ impl ClaimRules {
         self.check_kind(header_type, claims, trace)?;
         self.check_expiry(claims, Expiry::Waived, 0, trace)?;
         self.check_audience(claims, trace)?;
-        self.check_required(claims, trace)
+        self.check_required(claims, trace)?;
+        Binding::of(claims).map(drop)
     }
 
     pub fn audience_fits(&self, claims: &Claims) -> bool {
         self.audiences.iter().any(|audience| self.is_for(audience, claims))
+            || self
+                .clients
+                .iter()
+                .any(|client| claims.items("aud").iter().any(|found| found == client))
     }
 
     /// The places in `audiences` of those that the token is for.
@@ -165,9 +185,12 @@ impl ClaimRules {
     fn is_for(&self, audience: &str, claims: &Claims) -> bool {
         let mut is_for = false;
         for path in &self.audience_claims {
-            path.follow(claims, |value| {
+            let presence = path.follow(claims, |value| {
                 is_for |= items(value).iter().any(|found| found == audience)
             });
+            if self.reads_first_audience_claim && presence != Presence::Absent {
+                break;
+            }
         }
         is_for
     }

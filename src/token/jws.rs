@@ -26,8 +26,11 @@ pub struct SignedClaims {
 impl<'a> Jws<'a> {
     /// Whether the token is meant as a JWS. Any other is opaque to the gateway.
     pub fn resembles(token: &str) -> bool {
-        let mut parts = token.split('.');
-        parts.next().and_then(json_object).is_some() && parts.count() != ENCRYPTED_PARTS - 1
+        let (first, parts) =
+            (token.split('.').next().unwrap_or_default(), token.split('.').count());
+        // An opaque token may be padded base64 of JSON.
+        let may_be_header = parts == 3 || parts != ENCRYPTED_PARTS && !first.ends_with('=');
+        may_be_header && json_object(first).is_some()
     }
 
     pub fn parse(token: &'a str) -> Result<Self, Refusal> {

@@ -49,6 +49,14 @@ impl JwtSigner {
         self
     }
 
+    /// For DPoP proofs, which carry their own key.
+    pub fn for_proofs(key: &SigningKey) -> Result<Self, Error> {
+        let mut signer = Self::new(key, None)?;
+        signer.header.typ = Some("dpop+jwt".into());
+        signer.header.jwk = Some(serde_json::from_value(key.public.jwk())?);
+        Ok(signer)
+    }
+
     pub fn sign(&self, claims: &impl Serialize) -> Result<String, Error> {
         jsonwebtoken::encode(&self.header, claims, &self.key)
     }

@@ -4,8 +4,9 @@ use aws_lc_rs::signature::{ParsedPublicKey, RsaPublicKeyComponents};
 use aws_lc_rs::{digest, hmac};
 use serde_json::{Value, json};
 
+use super::Claims;
 use super::algorithm::{Algorithm, Curve, KeyType, Scheme};
-use crate::base::encoding::{Digest, base64url, sha256};
+use crate::base::encoding::{Digest, base64url, from_any_base64, sha256};
 
 /// A key that is parsed once, for each algorithm that it may verify.
 pub struct VerifyingKey {
@@ -93,6 +94,30 @@ impl KeyMaterial {
             point.extend(std::iter::repeat_n(0, padding).chain(coordinate.iter().copied()));
         }
         Some(Self::Point { curve, point })
+    }
+
+    pub fn from_jwk(jwk: &Claims) -> Result<Self, String> {
+        let number = |name: &str| {
+            let bytes = jwk.string(name).and_then(from_any_base64);
+            bytes.ok_or_else(|| format!("its `{name}` is missing or not base64"))
+        };
+        let key_type = jwk.string("kty").ok_or("it has no kty")?;
+        match key_type.to_ascii_uppercase().as_str() {
+            "RSA" => Ok(Self::rsa(&number("n")?, &number("e")?)),
+            "EC" | "OKP" => match jwk.string("crv").and_then(Curve::named) {
+                Some(curve @ Curve::Ed25519) => Ok(Self::Point { curve, point: number("x")? }),
+                Some(curve) => Self::ec(curve, &number("x")?, &number("y")?)
+                    .ok_or_else(|| format!("its coordinates are too long for {}", curve.name())),
+                None => Err(format!(
+                    "its curve {:.80} is not supported for signatures",
+                    jwk.show("crv")
+                )),
+            },
+            "OCT" => {
+                Err("it is a shared secret, and those count only as a tenant's `secret`".into())
+            }
+            _ => Err(format!("its kty {key_type:.80?} is not supported")),
+        }
     }
 
     /// The required members of the JWK, in the order of RFC 7638.

@@ -30,7 +30,7 @@ pub fn why_not_bearer(
             return Some("this is an ID token, not an access token");
         }
     }
-    claims.get("cnf").map(|_| "the token is bound to a key (`cnf`), and that cannot be checked")
+    None
 }
 
 /// The claim, with its value, in which a token calls itself an ID token.

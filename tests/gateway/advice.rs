@@ -174,13 +174,21 @@ async fn b2c_gets_the_scopes_that_it_does_not_list() {
 
 #[tokio::test]
 async fn grants_that_are_turned_off_at_the_provider() {
-    let lacking = json!({ "grant_types_supported": ["implicit"], "code_challenge_methods_supported": ["plain"], "end_session_endpoint": null });
+    let lacking = json!({ "grant_types_supported": ["implicit"], "code_challenge_methods_supported": ["plain"], "end_session_endpoint": null, "response_types_supported": ["id_token"], "response_modes_supported": ["form_post"], "require_pushed_authorization_requests": true });
     let (stage, _provider) = with_login_at(lacking, "").await;
     assert_contains(
         &complaint(&stage.site).await,
-        &["`authorization_code`", "`refresh_token`", "`S256`", "`login.logout_url`"],
+        &[
+            "`authorization_code`",
+            "`refresh_token`",
+            "`S256`",
+            "`code`",
+            "`query`",
+            "pushed",
+            "`login.logout_url`",
+        ],
     );
-    stage.provider.change_discovery(json!({ "grant_types_supported": ["authorization_code"], "code_challenge_methods_supported": ["S256"] })).await;
+    stage.provider.change_discovery(json!({ "grant_types_supported": ["authorization_code"], "code_challenge_methods_supported": ["S256"], "response_types_supported": ["code"], "response_modes_supported": null, "require_pushed_authorization_requests": null })).await;
     logs_in(stage).await;
 }
 

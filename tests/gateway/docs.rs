@@ -126,12 +126,13 @@ async fn every_setting_is_documented() {
         "cors",
         "limits",
         "shutdown",
+        "client_certificates",
         "tenants.b",
         "upstreams.b",
         "routes.b",
         "clients.b",
     ];
-    let nested = ["claims", "login", "graph", "introspection", "roles.r"]
+    let nested = ["claims", "login", "graph", "introspection", "roles.r", "signals"]
         .map(|table| format!("{VALID}[tenants.a.{table}]\n"));
     let others = [
         String::new(),

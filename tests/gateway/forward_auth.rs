@@ -49,8 +49,11 @@ async fn behind(proxy: &str, recipe: &str, arguments: &[&str]) {
     let program = proxy;
     let proxy = proxy.trim_start_matches("debian-");
     let front_url = format!("http://127.0.0.1:{}", free_port());
-    let (mut world, provider) =
-        login_world(&settings(proxy, &format!("public_url = \"{front_url}\""))).await;
+    let (mut world, provider) = login_world(&settings(
+        proxy,
+        &format!("public_url = \"{front_url}\"\n{TENANT}{LOGIN}dpop_nonce = true"),
+    ))
+    .await;
     let mut text = std::fs::read_to_string(repository("deploy").join(recipe)).unwrap();
     let ports = [
         ("8000", &front_url),
@@ -156,6 +159,18 @@ async fn behind(proxy: &str, recipe: &str, arguments: &[&str]) {
             "request_invalid",
         )
         .await;
+
+    let (holder, url) = (Holder::new("ES256"), format!("{front_url}/orders/7"));
+    let bound = holder.token(&world, json!({ "scope": "orders" }));
+    let wants_nonce =
+        world.stops(holder.request("POST", &url, &bound).reply(), "proof_invalid").await;
+    assert_contains(&wants_nonce.challenges(), &["DPoP algs=", "use_dpop_nonce"]);
+    assert_contains(&missing.challenges(), &["Bearer realm=", "DPoP algs="]);
+    let proof =
+        holder.proof("POST", &url, &bound, json!({ "nonce": wants_nonce.header("dpop-nonce") }));
+    with_proof("POST", &url, &bound, &proof).reply().await.ok();
+    assert_eq!(world.backend.last().claims()["sub"], "acme:alice");
+    world.stops(with_proof("POST", &url, &bound, &proof).reply(), "proof_invalid").await;
 
     let unasked = world.backend.seen().len();
     let challenge = ask("GET", "/registry/a").reply().await;

@@ -65,7 +65,7 @@ async fn each_providers_token_is_recognised_and_passes() {
         (
             "cognito",
             json!({ "iss": "https://cognito-idp.eu-west-1.amazonaws.com/eu-west-1_a", "token_use": "id", "custom:role": "admin" }),
-            json!({ "roles": ["admin"] }),
+            json!({ "roles": [] }),
         ),
         (
             "dex",
@@ -120,7 +120,7 @@ async fn each_providers_token_is_recognised_and_passes() {
         ),
         (
             "zitadel",
-            json!({ "iss": "https://id.example", "aud": "7", "urn:zitadel:iam:org:project:7:roles": { "reader": {} } }),
+            json!({ "iss": "https://id.example", "aud": ["6", "7"], "urn:zitadel:iam:org:project:7:roles": { "reader": {} } }),
             json!({ "roles": ["reader"] }),
         ),
         (
@@ -156,6 +156,15 @@ async fn it_warns_of_what_others_share_and_requires_what_tells_them_apart() {
         (
             json!({ "iss": "https://token.actions.githubusercontent.com", "aud": "https://github.com/acme", "repository": "acme/shop" }),
             "require = { repository = [\"acme/shop\"] }",
+        ),
+        (json!({ "iss": "https://a.supabase.co/auth/v1" }), "where sign-up is open"),
+        (
+            json!({ "profile": { "role": "a" } }),
+            "setting   claims.roles = [\"roles\", \"role\", \"/profile/role\"]",
+        ),
+        (
+            json!({ "sub": null, "http://schemas.xmlsoap.org/ws/2005/05/identity/claims/nameidentifier": "7" }),
+            "subject   7",
         ),
         (json!({ "iss": "https://accounts.google.com" }), "require = { sub = [\"alice\"] }"),
         (json!({ "aud": "a\"\u{1b}[2J\n[routes.x]" }), "\\u{1b}[2J"),

@@ -136,3 +136,49 @@ async fn another_account_at_another_tenant_takes_the_first_ones_place() {
     browser.visit(&link_on(&choice, &url, "other")).await.1.ok();
     assert_eq!(world.backend.last().claims()["sub"], "other:alice");
 }
+
+#[tokio::test]
+async fn a_page_offers_only_what_can_work() {
+    let services = TENANT.replace("acme", "services").replace("\"api\"", "\"other\"")
+        + "token_header = \"x-token\"\n";
+    let route = ROUTE.replace("routes.all", "routes.jobs").replace("/{*rest}", "/jobs")
+        + "tenants = \"services\"\n";
+    let (world, _provider) = login_world(&format!("{TENANT}{LOGIN}{services}{ROUTE}{route}")).await;
+    let browser = world.logged_in().await;
+    let page = browser.step(&world.url("/jobs")).await;
+    assert_page(&page, 401, &["not for browsers", "<b>alice</b>"]);
+    assert!(!page.text.contains("not logged in") && !page.text.contains("jobs"));
+    assert_page(
+        &browser.step(&world.url("/_auth/logout?tenant=typo")).await,
+        400,
+        &["no such tenant"],
+    );
+
+    let navigate =
+        |method, path| world.gateway.request(method, path).header("sec-fetch-mode", "navigate");
+    let behind_proxy =
+        navigate("GET", "/_auth/logout").header("x-token", world.token(json!({ "aud": "other" })));
+    assert_page(&behind_proxy.reply().await, 200, &["You cannot log out here"]);
+    let form = navigate("POST", "/save").header("referer", world.url("/form?a=b")).reply().await;
+    assert_eq!(query_of(&link_on(&form, &world.url("/"), "Log in"))["return_to"], "/form?a=b");
+}
+
+#[tokio::test]
+async fn a_logout_of_several_logins_leads_to_each_provider() {
+    let other = TENANT.replace("acme", "other").replace("\"api\"", "\"other\"");
+    let (world, _provider) = login_world(&format!("{TENANT}{LOGIN}{other}{LOGIN}")).await;
+    let (browser, url) = (Browser::new(), world.url("/_auth/logout"));
+    for tenant in ["?tenant=acme", "?tenant=other"] {
+        world.log_in(&browser, tenant).await;
+    }
+    assert_page(&browser.step(&url).await, 200, &["all 2 of your logins"]);
+    let posted = browser
+        .request("POST", &url)
+        .header("sec-fetch-mode", "navigate")
+        .header("sec-fetch-site", "same-origin");
+    assert_contains(
+        &posted.reply().await.ok().text,
+        &["Log out of acme", "Log out of other", "/end_session?"],
+    );
+    world.stops(browser.fetch(&world.url("/")), "token_revoked").await;
+}

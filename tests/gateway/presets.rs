@@ -366,6 +366,9 @@ async fn clerk() {
             "audience_mismatch",
         )
         .await;
+    world
+        .refuses(&world.token(json!({ "aud": "third party", "azp": "api" })), "audience_mismatch")
+        .await;
     world.refuses(&world.token(json!({ "sts": "pending" })), "claim_invalid").await;
 
     let world = tenant("clerk", "$issuer", "require.org_id = \"org_1\"").await;

@@ -27,7 +27,7 @@ async fn only_a_definite_no_to_a_refresh_ends_the_login() {
     let (world, provider) = login_world("").await;
     provider.script().expires_in = 1;
     let mut browsers = Vec::new();
-    for _ in 0..=cases.len() {
+    for _ in 0..cases.len() + 3 {
         browsers.push(world.logged_in().await);
     }
     next_second().await;
@@ -35,9 +35,14 @@ async fn only_a_definite_no_to_a_refresh_ends_the_login() {
         provider.script().refresh_failure = Some((status, body.clone()));
         assert_eq!(browser.fetch(&world.url("/")).await.status, expected, "{status} {body}");
     }
-    provider.script().refresh_failure = Some((400, json!({})));
-    world.provider.server.status("/revocation", 401);
-    browsers.last().unwrap().fetch(&world.url("/")).await.refused("provider_unavailable");
+    // The revocation endpoint says that the client is at fault, or cannot say.
+    for (body, probed) in
+        [(json!({}), 401), (json!({}), 503), (json!({ "error": "invalid_request" }), 401)]
+    {
+        provider.script().refresh_failure = Some((400, body));
+        world.provider.server.status("/revocation", probed);
+        browsers.pop().unwrap().fetch(&world.url("/")).await.refused("provider_unavailable");
+    }
 }
 
 #[tokio::test]
@@ -122,7 +127,7 @@ async fn keys_may_come_as_certificates_by_id_or_in_a_spiffe_bundle() {
     let certificate = |key: &Signer| pem("CERTIFICATE", key.certificate());
     let of_use = |key: &Signer, purpose| merged(key.jwk(), json!({ "use": purpose }));
     for document in [
-        json!({ "k": certificate(&key), "damaged": "-----BEGIN CERTIFICATE-----" }),
+        json!({ "k": certificate(&key), "damaged": "-----BEGIN CERTIFICATE-----", "other": certificate(&other) + &pem("PRIVATE KEY", other.pkcs8()) }),
         json!({ "k": pem("PUBLIC KEY", key.spki()) }),
         json!({ "keys": [of_use(&key, "jwt-svid"), of_use(&other, "x509-svid")] }),
     ] {
@@ -221,4 +226,50 @@ async fn cognito_gets_its_own_logout_parameters() {
         json!({ "client_id": "web", "logout_uri": world.url("/") })
     );
     assert_contains(&world.site.run(&["check"]).await.exited(0).out, &["post-logout URI"]);
+}
+
+#[tokio::test]
+async fn a_logout_url_keeps_the_parameters_that_it_spells_out() {
+    let login = with_login(
+        "client_auth = \"none\"\nlogout_url = \"$issuer/out?logout_uri=https://a.example/bye\"",
+    );
+    let (world, _provider) =
+        login_world(&login.replacen("audience", "provider = \"cognito\"\naudience", 1)).await;
+    let ended = world.logged_in().await.send("POST", &world.url("/_auth/logout")).await.ok().json();
+    assert!(
+        ended["logout_url"]
+            .as_str()
+            .unwrap()
+            .ends_with("?logout_uri=https://a.example/bye&client_id=web")
+    );
+}
+
+#[tokio::test]
+async fn an_access_token_for_another_client_is_not_exchanged_as_an_id_token() {
+    let world = World::start(&format!(
+        "{TENANT}claims.audience = \"client_id\"\nid_token_audience = \"web\"\n{CLIENT}"
+    ))
+    .await;
+    assert_eq!(
+        world
+            .gateway
+            .exchange_id_token(&world.token(json!({ "client_id": "stranger" })))
+            .await
+            .code(),
+        "audience_mismatch"
+    );
+    world.gateway.exchange_id_token(&world.token(json!({ "aud": "web" }))).await.ok();
+}
+
+#[tokio::test]
+async fn an_opaque_token_that_is_padded_json_stays_opaque() {
+    let world = World::start(&format!(
+        "{TENANT}introspection = {{ client_id = \"a\", client_secret = \"b\" }}"
+    ))
+    .await;
+    world
+        .provider
+        .server
+        .json("/introspect", json!({ "active": true, "aud": "api", "sub": "alice" }));
+    world.allows(&STANDARD.encode(r#"{"id":"abcd"}"#)).await;
 }

@@ -4,6 +4,7 @@ mod findings;
 mod keys;
 mod provider;
 mod registration;
+mod signals;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -62,6 +63,7 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
         for party in RelyingParty::all(&config.tenants, &config.logins, &directory) {
             register.push(Registration::of(&party, &config).await);
         }
+        signals::review(&config, &mut findings).await;
         review_store(&config, &mut findings).await;
     }
     if arguments.strict && !findings.warnings.is_empty() {

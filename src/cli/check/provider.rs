@@ -144,6 +144,15 @@ impl Review<'_> {
         if lacks(&self.offered.grant_types, "authorization_code") {
             self.warn("discovery does not list the grant `authorization_code`, which a login needs; turn it on at the provider");
         }
+        if lacks(&self.offered.response_types, "code") {
+            self.warn("discovery does not list the response type `code`, which a login needs; turn it on at the provider");
+        }
+        if lacks(&self.offered.response_modes, "query") {
+            self.warn("discovery does not list the response mode `query`, which a login needs; turn it on at the provider");
+        }
+        if self.offered.requires_pushed_requests {
+            self.warn("the provider requires pushed authorization requests, which the gateway does not make; turn that off for its client");
+        }
         // Glewlwyd refreshes, and does not say so.
         if lacks(&self.offered.grant_types, "refresh_token") {
             self.note("discovery does not list the grant `refresh_token`; without it, each login ends when its first token does");
@@ -180,6 +189,7 @@ impl Review<'_> {
             None if lists("private_key_jwt") => format!(
                 "add `{table}.private_key_file`, and set `{table}.client_auth = \"private_key_jwt\"`"
             ),
+            None if lists("none") => format!("set `{table}.client_auth = \"none\"`"),
             None => format!("it lists only {listed:?}"),
         };
         self.warn(&format!("discovery does not list the client authentication `{method}`; {mend}"));

@@ -78,7 +78,7 @@ upstream = "api"
             r#"[[case]]
 name = "a caller with a token gets in"
 tenant = "{tenant}"
-claims = {{ {subject} = "user-1" }}
+claims = {{ {subject:?} = "user-1" }}
 request = {{ method = "GET", path = "/" }}
 expect = "allow"
 

@@ -149,6 +149,9 @@ fn describe(draft: &Draft, profile: &Profile, upstream: &str, sample: &Sample) {
     for (claim, values) in &draft.require {
         line("require", &format!("{claim} = {}", values.join(" or ")));
     }
+    for (key, value) in &draft.more {
+        line("setting", &format!("{key} = {value}"));
+    }
     report(format!("As a token of the preset `{}`, it says:", profile.tenant.settings.preset.name));
     line("subject", &profile.subject);
     line("roles", &names(profile.roles.join(", ")));

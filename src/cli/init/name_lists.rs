@@ -57,7 +57,7 @@ fn path_to_names(path: &[&str], value: &Value) -> Option<ClaimPath> {
                 .find(|name| item.get(*name).is_some_and(Value::is_string))?;
             Some(ClaimPath::through(&[path, &["*", member]].concat()))
         }
-        _ if !value.is_array() && !value.is_string() => None,
+        (_, None) if !value.is_string() => None,
         ([name], _) if !name.starts_with('/') => Some(ClaimPath::new(*name)),
         _ => Some(ClaimPath::through(path)),
     }

@@ -9,8 +9,8 @@ use super::name_lists::{self, GROUP_WORDS, ROLE_WORDS};
 use super::recognise;
 use crate::base::clock;
 use crate::cli::{Failure, Result, hints, printable};
-use crate::tenant::other_subject_claim;
 use crate::tenant::preset::{Preset, Quirk};
+use crate::tenant::{ClaimMapping, other_subject_claim};
 use crate::token::{ClaimPath, Claims, Jws, id_token_mark};
 
 /// Audiences that a provider gives to tokens for other APIs too.
@@ -34,6 +34,11 @@ pub struct Sample {
 
 impl Sample {
     pub fn read(token: &str) -> Result<Self> {
+        if token == "null" {
+            return Err(unusable(
+                "it is the word null, so the call that was to give a token has failed",
+            ));
+        }
         if !Jws::resembles(token) {
             return Err(unusable(hints::not_a_jwt(token)));
         }
@@ -70,6 +75,7 @@ impl Sample {
         self.admit_its_kind(draft, preset);
         self.find_subject(draft, preset);
         self.find_roles_and_groups(draft, preset);
+        self.warn_of_binding();
         self.warn_of_expiry();
         Ok(())
     }
@@ -92,7 +98,14 @@ impl Sample {
         }
         let named: Vec<_> = self.claims.list(claim).map(String::from).collect();
         if draft.audience.is_empty() {
-            let own = named.iter().find(|audience| !is_shared(audience, &draft.issuer));
+            // Beside the API's, some providers list the client's own id. Zitadel names the project in its roles.
+            let client = self.claims.identifier(preset.client);
+            let has_roles =
+                |audience: &str| ClaimMapping::zitadel_roles_of(audience).is_in(&self.claims);
+            let own = named
+                .iter()
+                .filter(|audience| !is_shared(audience, &draft.issuer))
+                .min_by_key(|audience| (!has_roles(audience), client.as_deref() == Some(audience)));
             draft.audience = own.or(named.first()).cloned().unwrap_or_default();
             if named.iter().filter(|audience| !is_shared(audience, &draft.issuer)).count() > 1 {
                 self.warnings.push(format!(
@@ -111,6 +124,12 @@ impl Sample {
 
     fn find_keys(&mut self, draft: &mut Draft, preset: &Preset) {
         if self.is_signed_with_secret {
+            if draft.more.remove("jwks_url").or(draft.more.remove("discovery_url")).is_some() {
+                self.warnings.push(
+                    "the URL of the keys is left out, since no published key can verify this token"
+                        .into(),
+                );
+            }
             draft.set("secret", BTreeMap::from([("env", SECRET_VARIABLE)]));
             self.warnings.push(format!(
                 "the token is signed with a shared secret; put that in ${SECRET_VARIABLE}"
@@ -120,6 +139,10 @@ impl Sample {
             self.warnings.push("the cluster gives its keys only with `ca_file` and `fetch_token`; docs/providers.md has the lines".into());
         }
         let flow = ["tfp", "acr"].into_iter().find_map(|claim| self.claims.string(claim));
+        // It goes into a URL.
+        let flow = flow.filter(|name| {
+            name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+        });
         if let ("azure-b2c", Some(flow)) = (preset.name, flow) {
             draft.require.entry("tfp".into()).or_insert(vec![flow.into()]);
             if let Some((directory, _)) =
@@ -133,6 +156,9 @@ impl Sample {
 
     /// At these providers, a stranger can get a token with the same issuer and audience.
     fn require_owner(&mut self, draft: &mut Draft, preset: &Preset) {
+        if matches!(preset.name, "firebase" | "supabase") {
+            self.warnings.push("every user of the project shares this audience, so where sign-up is open, anyone gets in; have the policy ask for a role".into());
+        }
         let claims: &[&str] = match preset.name {
             "google" => &["hd", "sub"],
             "clerk" | "auth0" => &["org_id", "/o/id"],
@@ -172,7 +198,7 @@ impl Sample {
         }
     }
 
-    fn find_roles_and_groups(&self, draft: &mut Draft, preset: &Preset) {
+    fn find_roles_and_groups(&mut self, draft: &mut Draft, preset: &Preset) {
         // These presets work out for themselves whose roles count.
         let knows_roles = matches!(
             preset.quirk,
@@ -183,7 +209,12 @@ impl Sample {
             ("claims.roles", preset.roles, role_words),
             ("claims.groups", preset.groups, &GROUP_WORDS),
         ] {
-            let found = name_lists::find(&self.claims, words);
+            let (self_made, found): (Vec<_>, Vec<_>) = name_lists::find(&self.claims, words)
+                .into_iter()
+                .partition(|path| path.as_str().starts_with("custom:"));
+            for path in self_made {
+                self.warnings.push(format!("`{path}` is not read, since Cognito lets users write their custom attributes; if yours cannot, add it to `{key}`"));
+            }
             if found.iter().any(|path| self.has_commas(path)) {
                 draft.set("claims.separator", ",");
             }
@@ -193,6 +224,7 @@ impl Sample {
                 found.iter().any(|path| path.takes_every_item() && path.starts_at(name))
             };
             if !others.is_empty() {
+                self.warnings.push(format!("`{key}` has {others:?} by their names alone. Remove any that users can write themselves, or that means something else"));
                 draft.set(
                     key,
                     usual
@@ -214,6 +246,12 @@ impl Sample {
                 value.as_str().is_some_and(|text| text.contains(',') && !text.contains(['=', '[']));
         });
         has_commas && !path.takes_every_item()
+    }
+
+    fn warn_of_binding(&mut self) {
+        if self.claims.get("cnf").is_some() {
+            self.warnings.push("the token is bound to its holder, so it passes only with a DPoP proof, or with its certificate and [client_certificates]".into());
+        }
     }
 
     fn warn_of_expiry(&mut self) {

@@ -88,6 +88,8 @@ pub enum RecordKind {
     Grant,
     KeySet,
     SigningKeys,
+    /// Which replica polls a tenant's transmitter.
+    Lease,
 }
 
 /// What must be in the store for a write to go ahead.
@@ -153,6 +155,7 @@ impl RecordKind {
             Self::Grant => "grant",
             Self::KeySet => "key_set",
             Self::SigningKeys => "signing_keys",
+            Self::Lease => "lease",
         }
     }
 }

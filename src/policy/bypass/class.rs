@@ -36,6 +36,7 @@ impl<'a> RouteClasses<'a> {
                 "{allow} {:?}",
                 (
                     &route.methods,
+                    &route.assurance,
                     tenants,
                     destination.sees_host,
                     has_wildcard(route),

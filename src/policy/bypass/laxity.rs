@@ -39,11 +39,11 @@ impl Laxity {
             other => Demand::of(other, method),
         };
         let demanded = Demand::of(&guard.allow, method);
+        let has_fewer_guards = counts_tenants && !guard.tenants.includes(&lax.tenants)
+            || !lax.assurance.implies(&guard.assurance);
         match (asked.implies(&demanded), demanded.implies(&asked)) {
-            (true, true) if counts_tenants && !guard.tenants.includes(&lax.tenants) => Self::Plain,
-            (true, false) if counts_tenants && !guard.tenants.includes(&lax.tenants) => {
-                Self::Possible
-            }
+            (true, true) if has_fewer_guards => Self::Plain,
+            (true, false) if has_fewer_guards => Self::Possible,
             (true, _) => Self::None,
             (false, true) => Self::Plain,
             (false, false) => Self::Possible,

@@ -5,7 +5,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use url::{Url, form_urlencoded};
 
 use crate::gate::{Gate, token_from};
-use crate::refusal::bearer::lacks_bearer_token;
+use crate::policy::Route;
+use crate::refusal::bearer::lacks_token;
 
 const SEC_FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
 const JAVAS_ACCEPT: &[u8] = b"text/html, image/gif, image/jpeg";
@@ -18,7 +19,7 @@ pub fn is_navigation(headers: &HeaderMap) -> bool {
             .and_then(|accept| accept.to_str().ok())
             .is_some_and(|accept| accept.contains("text/html"))
     };
-    lacks_bearer_token(headers)
+    lacks_token(headers)
         && headers.get(SEC_FETCH_MODE).map_or_else(
             || wants_page() && !headers.contains_key("x-requested-with"),
             |mode| mode == "navigate",
@@ -40,6 +41,16 @@ pub fn login_target(tenant: Option<&str>, return_to: &str) -> String {
     let mut query = form_urlencoded::Serializer::new(String::new());
     query.extend_pairs(tenant.map(|tenant| ("tenant", tenant))).append_pair("return_to", return_to);
     format!("/_auth/login?{}", query.finish())
+}
+
+/// The same for a login that meets the route's `step_up`, if it has one.
+pub fn step_up_target(tenant: Option<&str>, return_to: &str, route: &Route) -> String {
+    let target = login_target(tenant, return_to);
+    if route.assurance.step_up.is_some() {
+        format!("{target}&step_up={}", route.name)
+    } else {
+        target
+    }
 }
 
 pub fn login_url(site: &Url, tenant: Option<&str>, return_to: &str) -> String {

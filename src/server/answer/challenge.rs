@@ -13,7 +13,7 @@ use crate::refusal::Refusal;
 /// A verbatim path may hold these, and must stay inside its quotes.
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'"').add(b'\\');
 
-/// What a route adds to the `Bearer` challenge, and whether it has a `Basic` one too.
+/// What a route adds to each challenge, and whether it has a `Basic` one too.
 pub struct RouteChallenge {
     parameters: String,
     offers_basic: bool,
@@ -42,13 +42,15 @@ impl RouteChallenge {
     }
 
     pub fn add_to(&self, headers: &mut HeaderMap) {
-        let Some(bearer) = headers.remove(WWW_AUTHENTICATE) else { return };
-        // First, since older nginx passes on one challenge only, and git knows no other.
-        if self.offers_basic {
+        let challenges: Vec<_> = headers.get_all(WWW_AUTHENTICATE).iter().cloned().collect();
+        // First, since git knows no other.
+        if headers.remove(WWW_AUTHENTICATE).is_some() && self.offers_basic {
             headers.append(WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"claimgate\""));
         }
-        let whole = [bearer.as_bytes(), self.parameters.as_bytes()].concat();
-        headers.append(WWW_AUTHENTICATE, HeaderValue::from_bytes(&whole).unwrap_or(bearer));
+        for challenge in challenges {
+            let whole = [challenge.as_bytes(), self.parameters.as_bytes()].concat();
+            headers.append(WWW_AUTHENTICATE, HeaderValue::from_bytes(&whole).unwrap_or(challenge));
+        }
     }
 }
 

@@ -13,9 +13,9 @@ use super::form::Form;
 use super::{Answer, Problem, RequestInfo, State, login, no_such_endpoint, private_json};
 use crate::base::clock;
 use crate::config::TokenFrom;
-use crate::gate::{self, Caller};
+use crate::gate::{self, Caller, Gate};
 use crate::grant::Audit;
-use crate::refusal::bearer::lacks_bearer_token;
+use crate::refusal::bearer::lacks_token;
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 use crate::server::answer::browser::shows_pages;
@@ -31,17 +31,10 @@ impl FromRequestParts<Arc<Shared>> for Authenticated {
 
     async fn from_request_parts(head: &mut Parts, shared: &Arc<Shared>) -> Result<Self, Problem> {
         let (gate, tenants) = (shared.gate(), named_tenant(head)?);
-        Ok(Self(
-            gate.authenticate(
-                request_of(head)?,
-                TokenFrom::BEARER,
-                &tenants,
-                clock::now(),
-                &mut Trace::off(),
-            )
-            .await?
-            .caller,
-        ))
+        let (request, trace) = (request_of(head)?, &mut Trace::off());
+        let found =
+            gate.authenticate(request, TokenFrom::BEARER, &tenants, clock::now(), trace).await;
+        Ok(Self(found.map_err(|refusal| gate.in_callers_scheme(refusal, request.headers))?.caller))
     }
 }
 
@@ -51,6 +44,19 @@ fn named_tenant(head: &Parts) -> Result<TenantFilter, Refusal> {
         .get("tenant")?
         .map(|tenant| TenantFilter::only(vec![tenant.into()]))
         .unwrap_or_default())
+}
+
+/// A person would otherwise be told that they are logged out.
+fn check_tenant_exists(gate: &Gate, head: &Parts) -> Result<(), Refusal> {
+    match Form::of_query(&head.uri).get("tenant")? {
+        Some(name)
+            if gate.directory.table(name).is_none()
+                && gate.directory.tenant_named(name).is_none() =>
+        {
+            Err(Code::RequestInvalid.because("there is no such tenant"))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn request_of(head: &Parts) -> Result<gate::Request<'_>, Refusal> {
@@ -63,6 +69,7 @@ fn request_of(head: &Parts) -> Result<gate::Request<'_>, Refusal> {
         ip: info.ip,
         proxies: &[],
         headers: &head.headers,
+        arrival: info.received.arrival(head),
     })
 }
 
@@ -89,7 +96,9 @@ pub async fn me(Authenticated(caller): Authenticated) -> Response {
 
 /// A link or an image on any site can cause a GET, so this only asks.
 pub async fn ask_to_log_out(shared: State, head: Parts) -> Answer {
-    let visitor = Visitor::of(&shared.gate(), &head.headers, &named_tenant(&head)?).await;
+    let gate = shared.gate();
+    check_tenant_exists(&gate, &head)?;
+    let visitor = Visitor::of(&gate, &head.headers, &named_tenant(&head)?).await;
     Ok(pages::ask_to_log_out(&visitor))
 }
 
@@ -97,16 +106,20 @@ pub async fn ask_to_log_out(shared: State, head: Parts) -> Answer {
 /// own token cookie would otherwise carry the browser on.
 pub async fn log_out(shared: State, head: Parts) -> Answer {
     let (gate, request, tenants) = (shared.gate(), request_of(&head)?, named_tenant(&head)?);
+    if login::wants_page(&head.headers) {
+        check_tenant_exists(&gate, &head)?;
+    }
     let mut answer = None;
-    if lacks_bearer_token(&head.headers) {
+    if lacks_token(&head.headers) {
         answer = login::log_out(&gate, request, &tenants).await?;
     }
     let mut callers = Vec::new();
     for found in gate.identify_presented_tokens(request, &tenants, clock::now()).await {
         match found {
             Ok(caller) => callers.push(caller),
-            Err(refusal) if refusal.is_final() => {}
-            Err(refusal) => return Err(refusal.into()),
+            // A proof works once, so its own refusal is the only true one.
+            Err(refusal) if refusal.is_final() && refusal.code != Code::ProofInvalid => {}
+            Err(refusal) => return Err(gate.in_callers_scheme(refusal, request.headers).into()),
         }
     }
     for caller in &callers {
@@ -129,7 +142,7 @@ pub async fn log_out(shared: State, head: Parts) -> Answer {
         Err(refusal) if refusal.is_final() && login::wants_page(&head.headers) => {
             Ok(pages::logged_out(&Visitor::logged_out(&gate)))
         }
-        Err(refusal) => Err(refusal.into()),
+        Err(refusal) => Err(gate.in_callers_scheme(refusal, request.headers).into()),
         Ok(_) => Err(Code::TokenRevoked.because("the login has ended").into()),
     }
 }

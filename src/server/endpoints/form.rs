@@ -1,9 +1,10 @@
-//! The parameters of a query or a form.
+//! The parameters of a query or a form, and the small bodies that endpoints read.
 
+use axum::body::{Body, Bytes};
 use axum::extract::Request;
-use http::Uri;
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
+use http::{HeaderMap, Uri};
 
 use super::RequestInfo;
 use crate::base::limits;
@@ -24,21 +25,7 @@ impl Form {
                 Code::RequestInvalid.because("the body must be application/x-www-form-urlencoded")
             );
         }
-        let slot = head.extensions.get::<RequestInfo>().map(|info| &info.slot);
-        let set_uploading = |is_uploading| {
-            if let Some(slot) = slot {
-                slot.set_uploading(is_uploading);
-            }
-        };
-        set_uploading(true);
-        let body =
-            tokio::time::timeout(limits::FORM_TIME, axum::body::to_bytes(body, limits::FORM_BYTES))
-                .await;
-        set_uploading(false);
-        let body = body.ok().and_then(Result::ok).ok_or(
-            Code::RequestInvalid
-                .because("the form is larger than 64 KiB, or did not arrive in time"),
-        )?;
+        let body = read_body(&head, body, limits::FORM_BYTES).await?;
         Ok((head, Self::parse(&body)))
     }
 
@@ -68,9 +55,31 @@ impl Form {
     }
 }
 
-pub fn is_form(headers: &http::HeaderMap) -> bool {
+pub async fn read_body(head: &Parts, body: Body, most_bytes: usize) -> Result<Bytes, Refusal> {
+    let slot = head.extensions.get::<RequestInfo>().map(|info| &info.slot);
+    let set_uploading = |is_uploading| {
+        if let Some(slot) = slot {
+            slot.set_uploading(is_uploading);
+        }
+    };
+    set_uploading(true);
+    let body =
+        tokio::time::timeout(limits::FORM_TIME, axum::body::to_bytes(body, most_bytes)).await;
+    set_uploading(false);
+    body.ok().and_then(Result::ok).ok_or_else(|| {
+        Code::RequestInvalid.because(format!(
+            "the body is larger than {} KiB, or did not arrive in time",
+            most_bytes / 1024
+        ))
+    })
+}
+
+pub fn is_form(headers: &HeaderMap) -> bool {
+    has_media_type(headers, "application/x-www-form-urlencoded")
+}
+
+pub fn has_media_type(headers: &HeaderMap, wanted: &str) -> bool {
     let media_type =
         headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
-    media_type
-        .is_some_and(|found| found.trim().eq_ignore_ascii_case("application/x-www-form-urlencoded"))
+    media_type.is_some_and(|found| found.trim().eq_ignore_ascii_case(wanted))
 }

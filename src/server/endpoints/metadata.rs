@@ -4,14 +4,16 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use http::header::CACHE_CONTROL;
 use http::{Method, Uri};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::oauth::TOKEN_EXCHANGE;
 use super::{PROTECTED_RESOURCE, RequestInfo, State};
 use crate::base::limits;
-use crate::config::{Config, Resource};
+use crate::config::{Config, Resource, UpstreamCredential};
 use crate::policy::Route;
+use crate::refusal::challenge::DPOP_ALGORITHMS;
 use crate::server::answer::challenge::advertised_scopes;
+use crate::tenant::Dpop;
 use crate::tenant::issuer::PLACEHOLDER;
 
 pub async fn jwks(shared: State) -> Response {
@@ -72,7 +74,36 @@ pub async fn protected_resource(
     if !scopes.is_empty() {
         document["scopes_supported"] = json!(scopes);
     }
+    add_bindings(&gate.config, route, &mut document);
     Json(document).into_response()
+}
+
+/// Which bound tokens are taken, and whether no others are.
+fn add_bindings(config: &Config, route: Option<&Route>, document: &mut Value) {
+    let admitted = || {
+        config
+            .tenants
+            .iter()
+            .filter(|table| route.is_none_or(|route| route.tenants.admits_some_of(table)))
+    };
+    let takes_certificates = config.server.client_certificates.is_some();
+    if takes_certificates {
+        document["tls_client_certificate_bound_access_tokens"] = json!(true);
+    }
+    let reads_authorization = route.is_none_or(|route| config.forwarding(route).tokens.from.bearer);
+    let forwards_tokens = route.is_some_and(|route| {
+        matches!(config.upstream_of(route).credential, UpstreamCredential::Original)
+    });
+    if forwards_tokens || !reads_authorization || admitted().all(|table| table.dpop == Dpop::Off) {
+        return;
+    }
+    document["dpop_signing_alg_values_supported"] = DPOP_ALGORITHMS.split(' ').collect();
+    let takes_only_bound = route.is_some_and(|route| route.assurance.bound_tokens);
+    if takes_only_bound && !takes_certificates
+        || admitted().all(|table| table.dpop == Dpop::Required)
+    {
+        document["dpop_bound_access_tokens_required"] = json!(true);
+    }
 }
 
 /// A route that names this resource, or else the one that its path leads to.

@@ -7,6 +7,7 @@ mod form;
 mod login;
 mod metadata;
 mod oauth;
+mod signals;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -26,6 +27,7 @@ use crate::grant::store::StoreError;
 use crate::refusal::problem::problem;
 use crate::refusal::{Code, Refusal};
 use crate::server::connections::{RequestBody, RequestSlot};
+use crate::server::inbound::Received;
 use crate::server::state::Shared;
 
 const PROTECTED_RESOURCE: &str = "/.well-known/oauth-protected-resource";
@@ -42,6 +44,7 @@ pub struct Problem(Refusal);
 pub struct RequestInfo {
     pub host: String,
     pub ip: IpAddr,
+    pub received: Received,
     pub slot: Arc<RequestSlot>,
 }
 
@@ -59,6 +62,8 @@ fn public_routes() -> Routes {
         ("/_auth/introspect", post(oauth::introspect)),
         ("/_auth/revoke", post(oauth::revoke)),
         ("/_auth/backchannel-logout", post(oauth::back_channel_logout)),
+        ("/_auth/signals/{tenant}", post(signals::push)),
+        ("/_auth/global-token-revocation/{tenant}", post(signals::revoke_globally)),
         ("/_auth/login", get(login::start)),
         ("/_auth/callback", get(login::callback)),
         ("/_auth/callback/{tenant}", get(login::callback)),

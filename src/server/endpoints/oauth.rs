@@ -17,8 +17,10 @@ use crate::base::encoding::from_any_base64;
 use crate::gate::{ActiveToken, ExchangeError, ExchangeRequest, Gate, Owners, Revocable};
 use crate::grant::Audit;
 use crate::policy::{Client, NotDelegated};
-use crate::refusal::problem::{RefusalReport, description};
+use crate::refusal::challenge::description;
+use crate::refusal::problem::RefusalReport;
 use crate::refusal::{Code, Refusal};
+use crate::sync::log_pace::LogPace;
 use crate::tenant::TenantFilter;
 
 pub const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
@@ -142,14 +144,17 @@ pub async fn back_channel_logout(shared: State, request: Request) -> Answer {
     let (_, form) = Form::of_body(request).await?;
     let logout =
         shared.gate().log_out_for_provider(form.required("logout_token")?, clock::now()).await;
-    // A token that comes again has done its work already.
+    static WARNINGS: LogPace = LogPace::new();
+    // A token that comes again has done its work already, and junk is no provider's.
     if let Err(refusal) = &logout
-        && refusal.code != Code::TokenRevoked
+        && !matches!(refusal.code, Code::TokenRevoked | Code::TokenMalformed)
+        && let Some(skipped) = WARNINGS.next_line()
     {
         let (code, detail) = (refusal.code.name(), &*refusal.detail);
         tracing::warn!(
             code,
             detail,
+            skipped,
             "a logout token was refused, so its user may still be logged in"
         );
     }

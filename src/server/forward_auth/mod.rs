@@ -3,7 +3,7 @@
 mod original;
 
 use axum::response::{IntoResponse, Response};
-use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE};
+use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, WWW_AUTHENTICATE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Request, StatusCode};
 use hyper::body::Incoming;
@@ -11,7 +11,7 @@ use hyper::body::Incoming;
 use self::original::{OriginalRequest, check_headers, client_address};
 use crate::base::clock;
 use crate::config::{Config, FrontProxy};
-use crate::gate::{self, Admission, Denial};
+use crate::gate::{self, Admission, Arrival, Denial};
 use crate::refusal::Code;
 use crate::refusal::bearer::CLAIMGATE_TOKEN;
 use crate::refusal::problem::RefusalReport;
@@ -77,6 +77,13 @@ async fn decide<'g>(
         ip: outcome.log.client,
         proxies: &[],
         headers,
+        arrival: Arrival {
+            method: &method,
+            path: target.path(),
+            certificate: None,
+            via_trusted_proxy: true,
+            assumes_possession: false,
+        },
     };
     let admitted = gate.admit(asked, now, &mut Trace::off()).await;
     let admission = outcome.note_decision(admitted, asked)?;
@@ -129,6 +136,14 @@ fn restate_for_nginx(response: &mut Response, refused: &RefusalReport) {
     } else {
         StatusCode::FORBIDDEN
     };
+    // It passes on one challenge header only, and one header may hold several challenges.
+    let challenges: Vec<_> =
+        response.headers().get_all(WWW_AUTHENTICATE).iter().map(HeaderValue::as_bytes).collect();
+    if let (true, Ok(joined)) =
+        (challenges.len() > 1, HeaderValue::from_bytes(&challenges.join(&b", "[..])))
+    {
+        response.headers_mut().insert(WWW_AUTHENTICATE, joined);
+    }
     response.headers_mut().insert("x-claimgate-status", status.as_u16().into());
     if let Ok(document) = HeaderValue::try_from(refused.document().to_string()) {
         response.headers_mut().insert("x-claimgate-problem", document);

@@ -3,12 +3,14 @@
 
 use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::OnceLock;
 
 use http::header::HOST;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
 use super::invalid;
+use crate::base::encoding::Digest;
 use crate::base::headers::list_items;
 use crate::config::{ServerSettings, host_name};
 use crate::refusal::Refusal;
@@ -22,6 +24,8 @@ pub struct Peer {
     pub ip: IpAddr,
     ip_text: HeaderValue,
     is_https: bool,
+    /// The SHA-256 of the certificate that it proved in the TLS handshake.
+    pub certificate: OnceLock<Digest>,
 }
 
 /// A request's client, host and scheme, after trusted proxies' headers are taken into account.
@@ -39,7 +43,7 @@ pub struct ClientInfo {
 
 impl Peer {
     pub fn new(ip: IpAddr, is_https: bool) -> Self {
-        Self { ip, ip_text: address_list(&[ip]), is_https }
+        Self { ip, ip_text: address_list(&[ip]), is_https, certificate: OnceLock::new() }
     }
 }
 

@@ -2,11 +2,13 @@
 
 mod client;
 
+mod received;
 mod shape;
 mod target;
 
 pub use client::{ClientInfo, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, Peer, trusted_chain};
 
+pub use received::Received;
 pub use shape::{check_method, check_shape};
 pub use target::{build_target, with_path};
 

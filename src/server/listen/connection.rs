@@ -17,6 +17,7 @@ use tokio::net::TcpStream;
 use tokio::sync::oneshot;
 use tokio_rustls::TlsAcceptor;
 
+use crate::base::encoding::sha256;
 use crate::base::limits;
 use crate::server::connections::{AbortableTask, ConnectionSlot, Executor, RequestBody, Socket};
 use crate::server::inbound::Peer;
@@ -87,7 +88,11 @@ impl Connection {
             unless_shut_down(Box::pin(acceptor.accept(Socket::new(stream))), &mut shutdown)
                 .await?
                 .ok()?;
-        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+        let (_, session) = stream.get_ref();
+        if let Some([certificate, ..]) = session.peer_certificates() {
+            let _ = self.context.peer.certificate.set(sha256(certificate));
+        }
+        let is_http2 = session.alpn_protocol() == Some(b"h2");
         self.serve(Box::new(stream), is_http2, shutdown).await
     }
 

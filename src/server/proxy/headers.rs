@@ -6,11 +6,11 @@ use hyper::body::Body;
 use super::upload::Upload;
 use super::{identity_headers, tokens};
 use crate::base::headers::list_items;
-use crate::config::Config;
+use crate::config::{CertificateSource, Config};
 use crate::gate::Admission;
 use crate::gate::method_override;
 use crate::login::cookies;
-use crate::refusal::bearer::CLAIMGATE_TOKEN;
+use crate::refusal::bearer::{CLAIMGATE_TOKEN, DPOP};
 use crate::server::inbound::{ClientInfo, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO};
 
 /// What is spoken to the backend for one request.
@@ -80,6 +80,9 @@ pub fn add_identity(
     } else {
         set(headers, header::AUTHORIZATION, credential);
     }
+    if admission.used_dpop {
+        headers.remove(DPOP);
+    }
     for (name, value) in identity_headers::of(admission) {
         set(headers, name.clone(), value);
     }
@@ -146,7 +149,9 @@ pub fn is_not_for_backends(name: &str, via_trusted_proxy: bool, config: &Config)
         // The gateway answers `Expect` itself, and CGI turns `Proxy` into `HTTP_PROXY`.
         "expect" | "proxy" | "forwarded" => true,
         _ => {
-            !via_trusted_proxy && (name == "x-real-ip" || name.starts_with("x-forwarded-"))
+            let is_certificate = matches!(&config.server.client_certificates, Some(CertificateSource::Header(header, _)) if header == name);
+            !via_trusted_proxy
+                && (name == "x-real-ip" || name.starts_with("x-forwarded-") || is_certificate)
                 || config.guarded_headers.iter().any(|guarded| guarded == name)
         }
     }

@@ -27,7 +27,7 @@ pub fn warn_once(
     let authorization = request.headers.get(AUTHORIZATION);
     let has_other_scheme =
         authorization.is_some_and(|value| without_scheme(value.as_bytes()).is_none());
-    if has_other_scheme && from.bearer && !from.basic {
+    if has_other_scheme && !admission.used_dpop && from.bearer && !from.basic {
         forwarding.dropped_authorization.call_once(|| {
             tracing::warn!(route = route.name, "an `Authorization` without a bearer token was dropped; `own_authorization` on the upstream keeps it");
         });

@@ -8,9 +8,9 @@ use super::context::ConnectionContext;
 use super::navigation::Navigation;
 
 use crate::gate::{self, Admission, Denial, Gate};
-use crate::refusal::Code;
 use crate::refusal::problem::{RefusalReport, is_problem, problem};
-use crate::server::answer::browser::{is_navigation, login_url, return_target};
+use crate::refusal::{Code, challenge};
+use crate::server::answer::browser::{is_navigation, return_target, step_up_target};
 use crate::server::answer::challenge::RouteChallenge;
 use crate::server::answer::{cors, grpc};
 use crate::server::telemetry::RequestLog;
@@ -74,14 +74,18 @@ impl<'g> Outcome<'g> {
         decision: Result<Admission<'g>, Denial<'g>>,
         request: gate::Request<'_>,
     ) -> Result<Admission<'g>, Denial<'g>> {
-        match &decision {
+        match decision {
             Ok(admission) => {
                 self.log.route = Some(admission.permit.route());
                 self.log.caller = admission.caller.clone();
+                Ok(admission)
             }
-            Err(denial) => self.note_how_to_authenticate(denial, request),
+            Err(mut denial) => {
+                denial.refusal = self.gate.in_callers_scheme(denial.refusal, request.headers);
+                self.note_how_to_authenticate(&denial, request);
+                Err(denial)
+            }
         }
-        decision
     }
 
     pub fn refuse(
@@ -115,6 +119,12 @@ impl<'g> Outcome<'g> {
         let refused = response.extensions_mut().remove::<RefusalReport>();
         self.log.count(&connection.worker.metrics, refused.as_ref());
         self.log.write(server.log_decisions, response.status(), refused.as_ref());
+        if response.status() == StatusCode::UNAUTHORIZED
+            && refused.is_some()
+            && self.gate.config.takes_dpop
+        {
+            challenge::offer_dpop(response.headers_mut());
+        }
         if self.is_grpc
             && let Some(refused) = refused
         {
@@ -131,7 +141,8 @@ impl<'g> Outcome<'g> {
         let Some(route) = denial.route else { return };
         self.challenge = Some(RouteChallenge::new(self.gate, route, request, &denial.refusal));
 
-        let can_log_in = self.gate.logins.open_to(&route.tenants).next().is_some();
+        let can_log_in = !route.assurance.bound_tokens
+            && self.gate.logins.open_to(&route.tenants).next().is_some();
         let is_page = request.method.is_safe() && is_navigation(request.headers);
         // A token that counts before the login would be refused again after it, in a loop.
         let goes_to_login = denial.refusal.blames_credential()
@@ -142,7 +153,10 @@ impl<'g> Outcome<'g> {
             return;
         }
         let return_to = return_target(self.gate, request.host, request.path, request.query);
-        let url = login_url(&self.gate.site(request.host), None, &return_to);
+        // One who must step up stays with the tenant that they are logged in to.
+        let tenant = denial.caller.as_ref().and_then(|caller| caller.tenant_of_login());
+        let url = self.gate.site(request.host).origin().ascii_serialization()
+            + &step_up_target(tenant, &return_to, route);
         self.login_url = HeaderValue::try_from(url).ok();
     }
 }

@@ -14,7 +14,7 @@ use crate::gate::{self, Admission, CachedLogin, Denial};
 use crate::mint::Minter;
 use crate::refusal::trace::Trace;
 use crate::server::connections::RequestSlot;
-use crate::server::inbound::ClientInfo;
+use crate::server::inbound::{ClientInfo, Received};
 use crate::server::proxy::{Outbound, Upload};
 use crate::server::state::WorkerSettings;
 
@@ -24,6 +24,7 @@ pub struct ProxiedRequest<'g, 'a> {
     pub minter: &'a Minter,
     pub client: &'a ClientInfo,
     pub host: &'a str,
+    pub received: &'a Received,
     pub slot: &'a Arc<RequestSlot>,
 }
 
@@ -117,6 +118,7 @@ impl<'g> ProxiedRequest<'g, '_> {
             ip: self.client.ip,
             proxies: &self.client.proxies,
             headers: &head.headers,
+            arrival: self.received.arrival(head),
         };
         let admitted = self.settings.gate.admit(request, now, &mut Trace::off()).await;
         let admission = outcome.note_decision(admitted, request)?;

@@ -15,7 +15,7 @@ use crate::policy;
 use crate::server::answer::cors;
 use crate::server::connections::RequestBody;
 use crate::server::endpoints::{self, RequestInfo};
-use crate::server::inbound::{self, ClientInfo};
+use crate::server::inbound::{self, ClientInfo, Received};
 use crate::server::proxy::Upload;
 use crate::server::state::WorkerSettings;
 
@@ -60,11 +60,14 @@ async fn answer<'g>(
     let is_own = endpoints::owns(&path);
     // Only a route can ask for a path as it was sent.
     let path = if is_own { policy::normalise(head.uri.path())? } else { path };
-    if let Some(target) = inbound::with_path(&head.uri, &path)? {
-        head.uri = target;
-    }
+    let received = Received {
+        target: inbound::with_path(&head.uri, &path)?
+            .map(|normal| std::mem::replace(&mut head.uri, normal)),
+        certificate: connection.peer.certificate.get().copied(),
+        via_trusted_proxy: client.via_trusted_proxy,
+    };
     if is_own {
-        head.extensions.insert(RequestInfo { host: host.into(), ip: client.ip, slot });
+        head.extensions.insert(RequestInfo { host: host.into(), ip: client.ip, received, slot });
         return Ok(endpoints::call(&worker.public_endpoints, Request::from_parts(head, body)).await);
     }
 
@@ -73,6 +76,7 @@ async fn answer<'g>(
         minter: &worker.shared.minter,
         client: &client,
         host: &host,
+        received: &received,
         slot: &slot,
     };
     let (response, rejected) =

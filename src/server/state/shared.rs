@@ -9,6 +9,7 @@ use tokio::sync::watch;
 use tokio_rustls::rustls::ServerConfig;
 
 use super::restart_only::RestartOnlySettings;
+use crate::base::encoding::random_id;
 use crate::base::issuer::gateway_issuer;
 use crate::config::{Config, FrontProxy};
 use crate::gate::Gate;
@@ -73,21 +74,22 @@ impl Shared {
     /// Keeps keys and revocations current. Never returns.
     pub async fn maintain(&self) {
         tokio::join!(
-            self.keep_keys_fresh(),
+            self.follow_providers(),
             self.registry.follow(),
             self.registry.sweep(),
             self.minter.keys.maintain()
         );
     }
 
-    async fn keep_keys_fresh(&self) {
-        let mut gates = self.gates.subscribe();
+    async fn follow_providers(&self) {
+        let (mut gates, name_in_leases) = (self.gates.subscribe(), random_id());
         loop {
             let gate = gates.borrow_and_update().clone();
             tokio::select! {
-                () = gate.directory.keep_keys_fresh() => {}
-                _ = gates.changed() => {}
-            }
+                            () = gate.directory.keep_keys_fresh() => {}
+                            () = gate.poll_for_signals(&name_in_leases) => {}
+            _ = gates.changed() => {}
+                        }
         }
     }
 }

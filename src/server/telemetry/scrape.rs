@@ -117,6 +117,17 @@ impl Scrape {
         ];
         by_result("claimgate_login_refreshes", "Refreshes of browser logins.", &counts)?;
 
+        let signals = &self.gate.signal_counts;
+        let counts = [
+            ("revoked", load(&signals.revoked)),
+            ("acknowledged", load(&signals.acknowledged)),
+            ("refused", load(&signals.refused)),
+            ("failed", load(&signals.failed)),
+        ];
+        by_result("claimgate_signals", "Shared Signals and Global Token Revocations.", &counts)?;
+        let counts = [("ok", load(&signals.polls)), ("failed", load(&signals.failed_polls))];
+        by_result("claimgate_signal_polls", "Polls of transmitters.", &counts)?;
+
         let counts =
             [("ok", load(&self.reloads.succeeded)), ("failed", load(&self.reloads.failed))];
         by_result("claimgate_reloads", "Reloads of the settings.", &counts)
@@ -155,6 +166,11 @@ impl Scrape {
                 "claimgate_cached_tokens",
                 "Verified tokens in the cache.",
                 gate.cached_tokens() as i64,
+            ),
+            (
+                "claimgate_remembered_proofs",
+                "DPoP proofs that are remembered against replay.",
+                gate.seen_proofs.count() as i64,
             ),
             (
                 "claimgate_revocations",

@@ -32,6 +32,11 @@ pub struct Metadata {
     pub token_auth_methods: Option<Vec<String>>,
     pub introspection_auth_methods: Option<Vec<String>>,
     pub code_challenge_methods: Option<Vec<String>>,
+    pub response_types: Option<Vec<String>>,
+    pub response_modes: Option<Vec<String>>,
+    pub requires_pushed_requests: bool,
+    /// Of a Shared Signals document: an event whose subject has one that is not understood does not count.
+    pub critical_subject_members: Vec<String>,
 }
 
 /// One of the URLs that a discovery document names.
@@ -121,6 +126,12 @@ impl Discovery {
             token_auth_methods: list("token_endpoint_auth_methods_supported"),
             introspection_auth_methods: list("introspection_endpoint_auth_methods_supported"),
             code_challenge_methods: list("code_challenge_methods_supported"),
+            response_types: list("response_types_supported"),
+            response_modes: list("response_modes_supported"),
+            requires_pushed_requests: document
+                .list("require_pushed_authorization_requests")
+                .eq(["true"]),
+            critical_subject_members: list("critical_subject_members").unwrap_or_default(),
         };
         // Most tenants use no other endpoint, so a bad one must not cost them their keys.
         if let (Some(cause), None) = (metadata.fault_of(Endpoint::Keys), &self.jwks_url) {

@@ -10,22 +10,27 @@ use super::published::{Key, KeyLabel, KeyList, SkippedKey};
 use crate::base::encoding::{base64url, from_any_base64};
 use crate::base::limits;
 use crate::tenant::issuer::IssuerPattern;
-use crate::token::{Algorithm, Claims, Curve, KeyMaterial, VerifyingKey};
+use crate::token::{Algorithm, Claims, KeyMaterial, VerifyingKey};
 
 pub fn read(document: &Map<String, Value>) -> Result<KeyList, String> {
     let lone_key;
-    let members = match document.get("keys") {
-        Some(Value::Array(members)) => members.as_slice(),
-        // Some serialisers write an empty set so.
-        Some(Value::Null) => &[],
-        None if document.is_empty() => &[],
-        None if document.contains_key("kty") => {
-            lone_key = [Value::Object(document.clone())];
-            &lone_key
-        }
-        None if document.values().all(is_pem) => return read_pems_by_id(document),
-        _ => return Err("it is not a key set: there is no `keys` list".into()),
-    };
+    let members =
+        match document.get("keys") {
+            Some(Value::Array(members)) => members.as_slice(),
+            // Some serialisers write an empty set so.
+            Some(Value::Null) => &[],
+            None if document.is_empty() => &[],
+            None if document.contains_key("kty") => {
+                lone_key = [Value::Object(document.clone())];
+                &lone_key
+            }
+            None if document.values().all(is_pem) => return read_pems_by_id(document),
+            None if document.contains_key("jwks_uri") => return Err(
+                "it is a discovery document; give it as `discovery_url`, or give its `jwks_uri`"
+                    .into(),
+            ),
+            _ => return Err("it is not a key set: there is no `keys` list".into()),
+        };
     check_size(members.len())?;
     let mut list = KeyList::default();
     for member in members {
@@ -70,7 +75,7 @@ fn read_key(jwk: &Claims, id: Option<String>) -> Result<Arc<Key>, String> {
         Some(der) if jwk.get("n").is_none() && jwk.get("x").is_none() => {
             pem::from_der(der).map_err(|reason| format!("its x5c is unusable: {reason}"))?
         }
-        _ => numbers(jwk)?,
+        _ => KeyMaterial::from_jwk(jwk)?,
     };
     let algorithm = match jwk.identifier(&["alg"]) {
         Some(name) => Some(Algorithm::of_key(&name).ok_or_else(|| {
@@ -111,25 +116,4 @@ fn check_purpose(jwk: &Claims) -> Result<(), String> {
         return Err("its key_ops do not include \"verify\"".into());
     }
     Ok(())
-}
-
-fn numbers(jwk: &Claims) -> Result<KeyMaterial, String> {
-    let number = |name: &str| {
-        let bytes = jwk.string(name).and_then(from_any_base64);
-        bytes.ok_or_else(|| format!("its `{name}` is missing or not base64"))
-    };
-    let key_type = jwk.string("kty").ok_or("it has no kty")?;
-    match key_type.to_ascii_uppercase().as_str() {
-        "RSA" => Ok(KeyMaterial::rsa(&number("n")?, &number("e")?)),
-        "EC" | "OKP" => match jwk.string("crv").and_then(Curve::named) {
-            Some(curve @ Curve::Ed25519) => Ok(KeyMaterial::Point { curve, point: number("x")? }),
-            Some(curve) => KeyMaterial::ec(curve, &number("x")?, &number("y")?)
-                .ok_or_else(|| format!("its coordinates are too long for {}", curve.name())),
-            None => {
-                Err(format!("its curve {:.80} is not supported for signatures", jwk.show("crv")))
-            }
-        },
-        "OCT" => Err("it is a shared secret, and those count only as a tenant's `secret`".into()),
-        _ => Err(format!("its kty {key_type:.80?} is not supported")),
-    }
 }

@@ -57,6 +57,9 @@ pub fn list(ders: &[&[u8]]) -> Result<KeyList, String> {
 
 /// The first block of a text, as the key with this id.
 pub fn read_one(text: &str, id: &str) -> Result<Arc<Key>, String> {
+    if text.contains("PRIVATE KEY-----") {
+        return Err("its private half is published too, so anyone could sign with it".into());
+    }
     let block = ::pem::parse(text).map_err(|_| "its PEM block is damaged")?;
     key(block.contents(), Some(id.to_owned()))
 }

@@ -335,7 +335,8 @@ impl KeySetState {
         });
         let failure = self.failure.iter().map(|error| format!("the fetch failed: {error}"));
         let found: Vec<String> = usable.chain(skipped).chain(failure).collect();
-        format!("no key from {} verifies the token; found: {}", source.origin, found.join(", "))
+        let found = if found.is_empty() { "none".into() } else { found.join(", ") };
+        format!("no key from {} verifies the token; found: {found}", source.origin)
     }
 
     fn log_changes(&self, old: &Self, source: &KeySource, now: UnixTime) {

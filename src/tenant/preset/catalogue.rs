@@ -17,6 +17,7 @@ pub const GENERIC: Preset = Preset {
     scopes: &["scope", "scp"],
     email: &["email"],
     audience: &["aud"],
+    reads_first_audience_claim: false,
     attributes: &[],
     service_client: &[],
     require: &[],
@@ -34,6 +35,7 @@ pub const GENERIC: Preset = Preset {
     userinfo: false,
     account_prompt: "login",
     client_assertion: ClientAssertion::ForEndpoint,
+    signals_document: "ssf-configuration",
     refresh_tokens: by_scope(
         OfflineAccess::Needed,
         "let the client use the refresh_token grant and the offline_access scope; some providers also need `params = { prompt = \"consent\" }`",
@@ -96,6 +98,7 @@ pub static PRESETS: [Preset; 22] = [
         name: "clerk",
         // A session token has no `aud`, and its `azp` is the origin of the page that got it.
         audience: &["aud", "azp", "client_id"],
+        reads_first_audience_claim: true,
         excluded: &[("sts", "pending")],
         claim_aliases: &[("org_id", "/o/id")],
         keys_url: Some("{issuer}/.well-known/jwks.json"),
@@ -190,6 +193,7 @@ pub static PRESETS: [Preset; 22] = [
     },
     Preset {
         name: "google",
+        signals_document: "risc-configuration",
         bearers_resemble_id_tokens: true,
         account_prompt: "select_account",
         same_issuer: &["https://accounts.google.com", "accounts.google.com"],

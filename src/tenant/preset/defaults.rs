@@ -17,6 +17,8 @@ pub struct Preset {
     pub scopes: Names,
     pub email: Names,
     pub audience: Names,
+    /// The later ones count only in a token that lacks the earlier.
+    pub reads_first_audience_claim: bool,
     pub attributes: &'static [(&'static str, &'static str)],
     /// Names the caller of a service token that has no subject.
     pub service_client: Names,
@@ -49,6 +51,8 @@ pub struct Preset {
     /// The `prompt` that lets a user who is logged in choose another account.
     pub account_prompt: &'static str,
     pub client_assertion: ClientAssertion,
+    /// The well-known name of its Shared Signals document.
+    pub signals_document: &'static str,
     pub refresh_tokens: RefreshTokens,
     pub quirk: Quirk,
 }

@@ -67,7 +67,8 @@ impl Browser {
     /// Follows all redirects, and gives the last URL with its answer.
     pub async fn visit(&self, url: &str) -> (String, Reply) {
         let mut url = url.to_owned();
-        for _ in 0..12 {
+        // As many as Chromium follows.
+        for _ in 0..20 {
             let reply = self.step(&url).await;
             let Some(next) = next_url(&url, &reply) else { return (url, reply) };
             url = next;

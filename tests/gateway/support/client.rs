@@ -97,6 +97,13 @@ impl Reply {
         self.headers.get(name).map_or("", |value| value.to_str().unwrap())
     }
 
+    /// Every challenge, as one header would hold them.
+    pub fn challenges(&self) -> String {
+        let all =
+            self.headers.get_all("www-authenticate").iter().map(|value| value.to_str().unwrap());
+        all.collect::<Vec<_>>().join(", ")
+    }
+
     /// Empty unless it is a problem document.
     pub fn code(&self) -> String {
         let document: Value = serde_json::from_str(&self.text).unwrap_or_default();
@@ -126,8 +133,7 @@ impl Reply {
         assert_eq!((self.status, self.code().as_str()), (status, code), "{}", self.text);
         assert_eq!(self.header("content-type"), "application/problem+json");
         assert_eq!(self.json()["status"], status);
-        let mut challenges = self.headers.get_all("www-authenticate").iter();
-        assert!(status != 401 || challenges.any(|value| value.as_bytes().starts_with(b"Bearer ")));
+        assert!(status != 401 || self.challenges().contains("Bearer realm="));
         self
     }
 }

@@ -3,6 +3,7 @@
 mod browser;
 mod client;
 mod gateway;
+mod holder;
 mod login_provider;
 mod mock;
 mod node;
@@ -11,6 +12,7 @@ mod provider;
 mod redis_server;
 mod signer;
 mod sockets;
+mod transmitter;
 mod world;
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
@@ -22,6 +24,7 @@ pub use serde_json::{Value, json};
 pub use self::browser::*;
 pub use self::client::*;
 pub use self::gateway::*;
+pub use self::holder::*;
 pub use self::login_provider::*;
 pub use self::mock::*;
 pub use self::node::*;
@@ -30,6 +33,7 @@ pub use self::provider::*;
 pub use self::redis_server::*;
 pub use self::signer::*;
 pub use self::sockets::*;
+pub use self::transmitter::*;
 pub use self::world::*;
 
 /// How long a test waits for what should happen soon. It bounds the test and measures nothing.

@@ -4,6 +4,7 @@ use axum::response::Response;
 use http::header::REFERRER_POLICY;
 use http::{HeaderValue, StatusCode};
 use maud::html;
+use url::Url;
 
 use super::layout::{link, page, reference, sentence};
 use super::visitor::{Visitor, shortened};
@@ -64,11 +65,19 @@ pub fn login_failed(
 
 /// The form posts to the page's own URL, which keeps its `?tenant=`.
 pub fn ask_to_log_out(visitor: &Visitor) -> Response {
+    if visitor.is_logged_in_at_proxy && !visitor.can_log_out {
+        let content = html! {
+            p { "You are logged in at a service that stands in front of this site. Log out there." }
+            nav { (link("Back to the site", "/")) }
+        };
+        return page("You cannot log out here", &content);
+    }
     if !visitor.can_log_out {
         return logged_out(visitor);
     }
     let content = html! {
         (visitor.account())
+        @if visitor.logins > 1 { p { "This ends all " (visitor.logins) " of your logins here." } }
         nav { form method="post" { button { "Log out" } } (link("Back to the site", "/")) }
     };
     let mut response = page("Do you want to log out?", &content);
@@ -79,7 +88,20 @@ pub fn ask_to_log_out(visitor: &Visitor) -> Response {
 
 pub fn logged_out(visitor: &Visitor) -> Response {
     let content = html! {
+        p { "Your login service may still know you, and then logs you back in without asking." }
         nav { (visitor.log_in("/")) (visitor.use_another_account("/")) (link("Back to the site", "/")) }
     };
     page("You are logged out", &content)
+}
+
+/// A browser can be redirected to only one of them. Each has its tenant's label.
+pub fn logged_out_but_for_providers(logouts: &[(&str, &Url)]) -> Response {
+    let content = html! {
+        p { "You are still logged in at these login services. Log out of each one too." }
+        nav {
+            @for (label, url) in logouts { a href=(url) target="_blank" { "Log out of " (label) } }
+            (link("Back to the site", "/"))
+        }
+    };
+    page("You are logged out here", &content)
 }

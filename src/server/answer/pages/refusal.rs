@@ -8,27 +8,52 @@ use super::visitor::Visitor;
 use crate::refusal::problem::RefusalReport;
 use crate::refusal::{Code, Refusal};
 
-/// `again` is the request's own target, if a link can repeat the request.
-pub fn restate_as_page(
-    problem: Response,
-    refused: &RefusalReport,
-    visitor: &Visitor,
-    again: Option<&str>,
-) -> Response {
-    let (title, text) = words_for(&refused.refusal);
-    let again = again.filter(|_| !is_about_request(refused.refusal.code));
-    let return_to = again.unwrap_or("/");
+const FOR_PROGRAMS: (&str, &str) = (
+    "This address is not for browsers",
+    "It takes only the credentials of programs, so logging in will not open it.",
+);
+
+/// How a person can go on from a refusal, beside logging in and out.
+#[derive(Default)]
+pub struct Ways {
+    /// Whether a link can repeat the request.
+    pub can_repeat: bool,
+    /// Where a login leads back to, if not to the site's root.
+    pub return_to: Option<String>,
+    /// Starts a login that is strong enough for the route.
+    pub step_up: Option<String>,
+    /// The route takes no browser's login.
+    pub is_for_programs: bool,
+    pub is_at_root: bool,
+}
+
+pub fn restate_as_page(problem: Response, visitor: &Visitor, ways: &Ways) -> Response {
+    let Some(refused) = problem.extensions().get::<RefusalReport>().cloned() else {
+        return problem;
+    };
+    let (title, text) = if ways.is_for_programs {
+        (FOR_PROGRAMS.0, FOR_PROGRAMS.1.into())
+    } else {
+        words_for(&refused.refusal)
+    };
+    let is_hopeless = ways.is_for_programs || is_about_request(refused.refusal.code);
+    let return_to = ways.return_to.as_deref().filter(|_| !is_hopeless).unwrap_or("/");
     let content = html! {
         p { (text) }
         (visitor.account())
         nav {
+            @if let Some(target) = &ways.step_up { (link("Log in again", target)) }
             // An empty target is the page's own URL.
-            @if again.is_some() { (link("Try again", "")) }
-            @if visitor.is_logged_in() { (visitor.use_another_account(return_to)) } @else { (visitor.log_in(return_to)) }
+            @if ways.can_repeat && !is_hopeless { (link("Try again", "")) }
+            @if visitor.is_logged_in() {
+                (visitor.use_another_account(return_to))
+            } @else {
+                (visitor.log_in(return_to))
+            }
             (visitor.log_out())
-            @if again != Some("/") { (link("Back to the site", "/")) }
+            @if !ways.is_at_root { (link("Back to the site", "/")) }
         }
-        (reference(refused))
+        (reference(&refused))
     };
     into_page(problem, title, &content)
 }
@@ -53,7 +78,7 @@ fn words_for(refusal: &Refusal) -> (&'static str, String) {
         }
         Code::PathAmbiguous => (
             "This address cannot be used",
-            "It has characters that this site does not take. Check the link that you followed.",
+            "Check its spelling, its capital letters and any unusual characters.",
         ),
         Code::RouteUnknown => {
             ("There is no such page", "Check the address, or the link that you followed.")
@@ -80,6 +105,11 @@ fn words_for(refusal: &Refusal) -> (&'static str, String) {
         | Code::ClaimInvalid => (
             "Your login is not valid here",
             "This site cannot accept the login that your browser sent.",
+        ),
+        Code::ProofInvalid => FOR_PROGRAMS,
+        Code::AuthenticationInsufficient => (
+            "This page needs a stronger login",
+            "Log in again, and use a second factor if you have one. If this page comes back, ask whoever runs this site.",
         ),
         Code::Forbidden => (
             "You do not have access to this page",

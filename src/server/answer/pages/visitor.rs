@@ -15,12 +15,17 @@ pub struct Visitor {
     account: Option<String>,
     can_log_in: bool,
     pub can_log_out: bool,
+    /// How many login cookies the browser has.
+    pub(super) logins: usize,
+    pub(super) is_logged_in_at_proxy: bool,
 }
 
 impl Visitor {
     /// It may read the store.
     pub async fn of(gate: &Gate, headers: &HeaderMap, tenants: &TenantFilter) -> Self {
-        Self::known_as(gate.last_known_login(headers, tenants).await.as_deref(), gate, headers)
+        let caller = gate.last_known_login(headers, tenants).await;
+        let logins = gate.logins.presented(headers, tenants, usize::MAX).len();
+        Self { logins, ..Self::known_as(caller.as_deref(), gate, headers) }
     }
 
     pub fn known_as(caller: Option<&Caller>, gate: &Gate, headers: &HeaderMap) -> Self {
@@ -36,6 +41,8 @@ impl Visitor {
         };
         Self {
             account: caller.map(account),
+            is_logged_in_at_proxy: gate.has_header_token(headers),
+            logins: gate.logins.presented(headers, &TenantFilter::default(), usize::MAX).len(),
             can_log_in: !gate.logins.parties.is_empty(),
             can_log_out: gate.has_cookie_credential(headers, &TenantFilter::default()),
         }

@@ -23,7 +23,7 @@ pub async fn log_out(
     request: gate::Request<'_>,
     tenants: &TenantFilter,
 ) -> Result<Option<Response>, Refusal> {
-    let (mut first, mut cleared) = (None, Vec::new());
+    let (mut all_ended, mut cleared) = (Vec::new(), Vec::new());
     for (party, cookie) in
         gate.logins.presented(request.headers, tenants, limits::LOGINS_ENDED_AT_ONCE)
     {
@@ -35,18 +35,27 @@ pub async fn log_out(
             .end(party, &cookies::id_of(cookie), &gate.site(request.host))
             .await
         {
-            Ok(ended) => first = first.or(Some((party, ended))),
+            Ok(ended) => all_ended.push((party, ended)),
             Err(refusal) if refusal.blames_credential() => {}
             Err(refusal) => return Err(refusal),
         }
     }
-    let Some((party, ended)) = first else { return Ok(None) };
-    let mut response = match (wants_page(request.headers), ended.next_url) {
+    let Some((party, ended)) = all_ended.first() else { return Ok(None) };
+    let mut elsewhere: Vec<_> = all_ended
+        .iter()
+        .filter_map(|(party, ended)| Some((party.label(), ended.next_url.as_ref()?)))
+        .collect();
+    // One that leads to `after_logout` here has no logout at its provider.
+    let site = gate.site(request.host).origin();
+    elsewhere.retain(|(_, url)| url.origin() != site);
+    let next_url = elsewhere.first().map(|(_, url)| *url).or(ended.next_url.as_ref());
+    let mut response = match (wants_page(request.headers), next_url) {
+        (true, _) if elsewhere.len() > 1 => pages::logged_out_but_for_providers(&elsewhere),
         (true, Some(url)) => redirect(StatusCode::SEE_OTHER, url.as_str(), None),
         (true, None) => pages::logged_out(&Visitor::logged_out(gate)),
         (false, next) => {
             let mut document = deletion(party.name(), &ended.subject, ended.grants);
-            document["logout_url"] = json!(next.map(String::from));
+            document["logout_url"] = json!(next.map(url::Url::as_str));
             private_json(document)
         }
     };

@@ -1,5 +1,6 @@
 //! A browser's way to the provider, back, and out again.
 
+mod authorize;
 mod callback;
 mod logout;
 mod redirects;

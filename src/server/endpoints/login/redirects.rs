@@ -7,6 +7,7 @@ use url::Url;
 
 use crate::gate::Gate;
 use crate::login::{PendingLogin, RelyingParty};
+use crate::policy::Route;
 use crate::tenant::TenantFilter;
 
 pub fn login_cookie<'h>(
@@ -32,11 +33,17 @@ pub fn redirect(status: StatusCode, url: &str, cookie: Option<HeaderValue>) -> R
     (status, headers, cookie.map(|cookie| [(SET_COOKIE, cookie)]), ()).into_response()
 }
 
+pub fn route_at<'g>(gate: &'g Gate, url: &Url) -> Option<&'g Route> {
+    let route =
+        gate.config.route_table.find(&Method::GET, url.host_str().unwrap_or_default(), url.path());
+    route.ok().map(AsRef::as_ref)
+}
+
 /// The tenants that the route of `return_to` admits, or all if none of those has a login.
 pub fn tenants_at(gate: &Gate, return_to: &Url) -> TenantFilter {
-    let host = return_to.host_str().unwrap_or_default();
-    match gate.config.route_table.find(&Method::GET, host, return_to.path()) {
-        Ok(route) if gate.logins.open_to(&route.tenants).next().is_some() => route.tenants.clone(),
-        _ => TenantFilter::default(),
-    }
+    let tenants = route_at(gate, return_to).map(|route| &route.tenants);
+    tenants
+        .filter(|tenants| gate.logins.open_to(tenants).next().is_some())
+        .cloned()
+        .unwrap_or_default()
 }

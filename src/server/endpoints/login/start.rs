@@ -7,16 +7,18 @@ use axum::response::Response;
 use http::{HeaderMap, StatusCode, Uri};
 use url::{Position, Url, form_urlencoded};
 
-use super::redirects::{login_cookie, redirect, redirect_uri, tenants_at};
+use super::authorize::{LoginPurpose, send_to_provider};
+use super::redirects::{redirect, route_at, tenants_at};
+use crate::base::limits;
 use crate::base::provider_client::is_loopback;
-use crate::base::{clock, limits};
 use crate::gate::Gate;
-use crate::login::{LOGIN_PARAMETERS, PROMPT, Parameters, PendingLogin, RelyingParty, cookies};
+use crate::login::{LOGIN_PARAMETERS, PROMPT, Parameters, RelyingParty};
 use crate::refusal::{Code, Refusal};
 use crate::server::answer::browser::login_url;
 use crate::server::answer::pages;
 use crate::server::endpoints::form::Form;
 use crate::server::endpoints::{Answer, RequestInfo, State};
+use crate::sync::log_pace::LogPace;
 
 pub async fn start(
     shared: State,
@@ -44,7 +46,10 @@ pub async fn start(
         [] => {
             Err(Code::RequestInvalid.because("there is no such tenant with a browser login").into())
         }
-        [party] => Ok(send_to_provider(&gate, party, &site, return_to, &query, &headers).await?),
+        [party] => {
+            let purpose = purpose_of(&gate, party, return_to, &query)?;
+            Ok(send_to_provider(&gate, party, &site, purpose, &headers).await?)
+        }
         _ => Ok(offer_choice(&candidates, &site, &return_to, &query)?),
     }
 }
@@ -82,20 +87,20 @@ fn offer_choice(
         let url = login_url(site, Some(party.name()), return_to.as_str());
         let mut url = form_urlencoded::Serializer::for_suffix(url, 0);
         url.extend_pairs(passed_parameters(party, query)?);
-        url.extend_pairs(query.get("another_account")?.map(|value| ("another_account", value)));
+        for name in ["another_account", "step_up"] {
+            url.extend_pairs(query.get(name)?.map(|value| (name, value)));
+        }
         choices.push((party.label(), url.finish()));
     }
     Ok(pages::choose("Log in", "Choose your organisation.", &choices))
 }
 
-async fn send_to_provider(
+fn purpose_of(
     gate: &Gate,
     party: &RelyingParty,
-    site: &Url,
     return_to: Url,
     query: &Form,
-    headers: &HeaderMap,
-) -> Result<Response, Refusal> {
+) -> Result<LoginPurpose, Refusal> {
     let mut passed = passed_parameters(party, query)?;
     log_unused_parameters(party, query);
     let changes_account = query.get("another_account")? == Some("true");
@@ -103,28 +108,23 @@ async fn send_to_provider(
         passed.retain(|(name, _)| name != PROMPT);
         passed.push((PROMPT.into(), party.named.tenant.settings.preset.account_prompt.into()));
     }
-    let jar = gate.logins.jar;
-    let binding = jar.bindings(headers).next().map_or_else(cookies::new_value, String::from);
-    let replaces = login_cookie(gate, party, headers).map(cookies::id_of);
-    let own_callback = party.needs_own_callback().await;
-    let mut pending = PendingLogin::new(
-        party.name(),
-        own_callback,
-        return_to.into(),
-        &binding,
-        replaces,
-        clock::now(),
-    );
-    pending.changes_account = changes_account;
-    let state = pending.to_state(&gate.registry.records)?;
-    let url = party
-        .authorization_url(&pending, &state, redirect_uri(site, &pending).as_str(), &passed)
-        .await?;
-    Ok(redirect(
-        StatusCode::FOUND,
-        url.as_str(),
-        jar.set_binding(&binding, limits::PENDING_LOGIN_SECONDS),
-    ))
+    let route = match query.get("step_up")? {
+        Some(name) => Some(
+            gate.config
+                .route_named(name)
+                .ok_or(Code::RequestInvalid.because("`step_up` names no route"))?,
+        ),
+        None => route_at(gate, &return_to),
+    };
+    let step_up =
+        route.filter(|route| route.assurance.step_up.is_some()).map(|route| route.name.clone());
+    Ok(LoginPurpose {
+        return_to: return_to.into(),
+        passed,
+        changes_account,
+        step_up,
+        max_age_after_revocation: None,
+    })
 }
 
 fn passed_parameters(party: &RelyingParty, query: &Form) -> Result<Parameters, Refusal> {
@@ -146,11 +146,15 @@ fn log_unused_parameters(party: &RelyingParty, query: &Form) {
         LOGIN_PARAMETERS.contains(&name)
             || party.settings.passed_names().any(|passed| passed == name)
     };
-    if let Some((name, _)) = query.pairs().find(|(name, _)| !is_used(name)) {
+    static LINES: LogPace = LogPace::new();
+    if let Some((name, _)) = query.pairs().find(|(name, _)| !is_used(name))
+        && let Some(skipped) = LINES.next_line()
+    {
         let (tenant, name) = (party.name(), format!("{name:.32}"));
         tracing::info!(
             tenant,
             name,
+            skipped,
             "a login's parameter is not in `login.pass_params`, so it is not passed on"
         );
     }
