@@ -201,7 +201,7 @@ async fn a_log_that_nobody_reads_holds_up_no_request() {
 
 #[tokio::test]
 async fn the_openapi_file_has_exactly_each_paths_methods() {
-    let world = World::start("").await;
+    let world = World::start(&with_signals("")).await;
     let document: Value =
         serde_json::from_slice(&std::fs::read(repository("docs/openapi.json")).unwrap()).unwrap();
     for (path, operations) in document["paths"].as_object().unwrap() {
@@ -211,7 +211,7 @@ async fn the_openapi_file_has_exactly_each_paths_methods() {
             .values()
             .all(|operation| operation["tags"][0] == "admin");
         for method in ["GET", "POST", "PUT", "PATCH", "DELETE"] {
-            let path = path.replace(['{', '}'], "");
+            let path = path.replace("{tenant}", "acme").replace(['{', '}'], "");
             let status = if is_admin {
                 world.gateway.admin(method, &path)
             } else {

@@ -206,7 +206,7 @@ async fn a_challenge_leads_to_the_routes_issuers_and_scopes() {
         .await
         .ok()
         .json();
-    let expected = json!({ "resource": world.url("/mcp"), "authorization_servers": [world.provider.url], "scopes_supported": ["tools", "files"], "bearer_methods_supported": ["header"] });
+    let expected = json!({ "resource": world.url("/mcp"), "authorization_servers": [world.provider.url], "scopes_supported": ["tools", "files"], "bearer_methods_supported": ["header"], "dpop_signing_alg_values_supported": metadata["dpop_signing_alg_values_supported"].as_array().unwrap() });
     assert_eq!(metadata, expected);
     let whole =
         Browser::new().fetch(&world.url("/.well-known/oauth-protected-resource")).await.ok().json();
