@@ -91,11 +91,15 @@ type Result<T = Outcome> = std::result::Result<T, Failure>;
 /// Runs the `claimgate` command. It is public for the binary only.
 pub fn main() -> ExitCode {
     let Arguments { config, command } = Arguments::parse();
-    let _flushes_on_drop = logging::start(match command {
+    let level = match command {
         Command::Serve => LevelFilter::INFO,
         Command::Demo(_) => LevelFilter::WARN,
         _ => LevelFilter::OFF,
-    });
+    };
+    // The request that `explain` makes up is no event.
+    let audit_level =
+        if matches!(command, Command::Explain(_)) { LevelFilter::OFF } else { LevelFilter::INFO };
+    let _flushes_on_drop = logging::start(level, audit_level);
     let run = async {
         match command {
             Command::Demo(arguments) => demo::run(arguments).await,

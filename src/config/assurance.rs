@@ -1,8 +1,11 @@
 //! A route's `bound_tokens` and `step_up`.
 
 use super::reader::{Node, Result, Table};
-use super::{DAY, Upstream, UpstreamCredential};
-use crate::policy::{Allow, Assurance, StepUp};
+use super::tenants::Tenants;
+use super::{DAY, ServerSettings, Upstream, UpstreamCredential};
+use crate::files::diagnostic::Diagnostic;
+use crate::policy::{Allow, Assurance, Route, StepUp};
+use crate::tenant::Dpop;
 
 pub fn read(route: &Table<'_>, allow: Option<&Allow>, upstream: &Upstream) -> Result<Assurance> {
     let assurance = Assurance {
@@ -45,4 +48,23 @@ fn class(node: &Node<'_>) -> Result<String> {
             .help("write each value as an item of a list"));
     }
     Ok(class)
+}
+
+/// For a route with `bound_tokens` whose tokens can be bound in neither way.
+pub fn warning(
+    route: &Route,
+    node: &Node<'_>,
+    tenants: &Tenants,
+    server: &ServerSettings,
+) -> Option<Diagnostic> {
+    if !route.assurance.bound_tokens || server.client_certificates.is_some() {
+        return None;
+    }
+    let takes_dpop = tenants.all.iter().any(|table| {
+        table.dpop != Dpop::Off && route.tenants.admits_any_of(std::slice::from_ref(table))
+    });
+    (!takes_dpop).then(|| {
+        node.fault("lets nobody in: it has `bound_tokens`, and its tenants have `dpop` off")
+            .help("allow `dpop`, or set `client_certificates`")
+    })
 }

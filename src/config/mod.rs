@@ -155,6 +155,9 @@ impl Config {
             has_front_proxy,
         ));
         warnings.extend(route_tokens::password_warning(&routes_with_tokens(&routes), &route_nodes));
+        for ((route, _), node) in routes.iter().zip(&route_nodes) {
+            warnings.extend(assurance::warning(route, node, &tenants, &server));
+        }
         let identity_headers =
             upstreams.iter().flat_map(|upstream| &upstream.identity_headers).map(|(name, _)| name);
         let guarded =

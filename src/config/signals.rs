@@ -44,18 +44,15 @@ pub fn read(
     let discovered = |url| {
         source(KeyOrigin::Discovery(Discovery { url, issuers: issuers.clone(), jwks_url: None }))
     };
-    let (keys, login_keys) = match table.optional("jwks_url", |url| access.url(url))? {
-        Some(url) => (source(KeyOrigin::JwksUrl(url.into())), None),
-        None => {
-            let url = document_url(&table, &issuers, tenant, access)?;
-            let tenants_own = tenant.issuers.iter().find(|(issuer, _)| issuers.contains(issuer));
-            let fetchable = issuers.iter().find(|issuer| access.check(issuer.as_str()).is_ok());
-            let by_discovery = || fetchable.map(|issuer| discovered(Discovery::url_for(issuer)));
-            (
-                discovered(url.into()),
-                tenants_own.map(|(_, source)| source.clone()).or_else(by_discovery),
-            )
-        }
+    let keys = match table.optional("jwks_url", |url| access.url(url))? {
+        Some(url) => source(KeyOrigin::JwksUrl(url.into())),
+        None => discovered(document_url(&table, &issuers, tenant, access)?.into()),
+    };
+    let tenants_own = tenant.issuers.iter().find(|(issuer, _)| issuers.contains(issuer));
+    let fetchable = issuers.iter().find(|issuer| access.check(issuer.as_str()).is_ok());
+    let login_keys = match tenants_own {
+        Some((_, source)) => Some(source.clone()),
+        None => fetchable.map(|issuer| discovered(Discovery::url_for(issuer))),
     };
     Ok(Transmitter {
         audiences,

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use http::HeaderValue;
 
 use super::token_cache;
+use crate::base::encoding::sha256;
 use crate::base::{clock, limits};
 use crate::config::Config;
 use crate::grant::{Lineage, Mark, Revocations, Target};
@@ -26,7 +27,8 @@ pub struct Caller {
     pub(super) weight: u32,
     pub(super) proof_key: ProofKey,
     was_reused: AtomicBool,
-    was_reported: AtomicBool,
+    /// A bit for each cause that `report_possible_theft` has logged.
+    reported: AtomicU64,
     /// The revocations' epoch at which none covered this caller.
     unrevoked_at_epoch: AtomicU64,
 }
@@ -98,7 +100,7 @@ impl Caller {
             weight: u32::try_from(weight).unwrap_or(u32::MAX),
             proof_key: ProofKey::default(),
             was_reused: AtomicBool::new(false),
-            was_reported: AtomicBool::new(false),
+            reported: AtomicU64::new(0),
             unrevoked_at_epoch: AtomicU64::new(0),
         }
     }
@@ -135,11 +137,12 @@ impl Caller {
         Target::User { tenant: &profile.tenant.name, subject: &profile.subject }.mark()
     }
 
-    /// Once for each token, since audit lines are never dropped and a thief could cause many.
+    /// Once for each token and cause, since audit lines are never dropped and a thief could cause many.
     pub(super) fn report_possible_theft(&self, why: &str) {
-        if !self.was_reported.swap(true, Ordering::Relaxed) {
+        let cause = 1 << (sha256(why.as_bytes())[0] % 64);
+        if self.reported.fetch_or(cause, Ordering::Relaxed) & cause == 0 {
             let who = self.identity.profile().qualified_name();
-            tracing::info!(target: "audit", who, why, "a bound token came without its proof");
+            tracing::info!(target: "audit", who, why, "a bound token came without a valid proof");
         }
     }
 
@@ -148,10 +151,11 @@ impl Caller {
         let profile = self.identity.profile();
         let settings = &profile.tenant.settings;
         if settings.revoke_by == RevokeBy::AuthTime {
+            const BY_IAT: &str = "the token has no `auth_time`, so it is judged by its `iat`, and a refresh escapes a revocation";
             trace.note("revoked", || match profile.authentication.time {
-            Some(time) => format!("judged by its login, at {}", clock::rfc3339(time)),
-            None => "the token has no `auth_time`, so it is judged by its `iat`, and a refresh escapes a revocation".into(),
-        });
+                Some(time) => format!("judged by its login, at {}", clock::rfc3339(time)),
+                None => BY_IAT.into(),
+            });
         }
         if settings.signals.is_some() && self.identity.identifiers().emails.is_empty() {
             trace.note("revoked", || "the token has no email, so a signal that names its user by email misses it; `claims.email` says where to find one".into());

@@ -199,7 +199,8 @@ impl Gate {
     pub fn check_not_revoked(&self, caller: &Caller, now: UnixTime) -> Result<(), Refusal> {
         let is_revoked = caller.is_revoked(&self.registry.revocations);
         if is_revoked
-            && caller.identity.profile().authentication.time.is_some()
+            && let Some(logged_in_at) = caller.identity.profile().authentication.time
+            && self.registry.revocations.latest_for(&caller.lineage) >= Some(logged_in_at)
             && let Some(max_age) =
                 self.registry.max_age_after_revocation(&caller.identity, &caller.lineage, now)
         {

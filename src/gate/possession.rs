@@ -93,17 +93,15 @@ impl Gate {
         if has_certificate && self.config.server.client_certificates.is_none() {
             return Err(Code::ClaimInvalid.because("the token is bound to a certificate, which cannot be checked without `client_certificates`"));
         }
-        let detail = match (has_key, matches!(place, TokenPlace::Dpop)) {
-            (true, false) => {
-                "the token is bound to a key; send it as `Authorization: DPoP`, with a proof"
-            }
-            (false, _) if dpop == Dpop::Required => {
-                "this issuer's tokens must be bound to a DPoP key"
-            }
-            (false, true) => {
-                "the token is bound to no DPoP key; send it as `Authorization: Bearer`"
-            }
-            _ => return Ok(()),
+        let is_sent_as_dpop = matches!(place, TokenPlace::Dpop);
+        let detail = if has_key && !is_sent_as_dpop {
+            "the token is bound to a key; send it as `Authorization: DPoP`, with a proof"
+        } else if !has_key && dpop == Dpop::Required {
+            "this issuer's tokens must be bound to a DPoP key"
+        } else if !has_key && is_sent_as_dpop {
+            "the token is bound to no DPoP key; send it as `Authorization: Bearer`"
+        } else {
+            return Ok(());
         };
         if has_key {
             caller.report_possible_theft(detail);
@@ -146,8 +144,10 @@ impl Gate {
         if made_at.is_some_and(|made_at| (now - made_at).abs() <= limits::NONCE_SECONDS) {
             return Ok(());
         }
-        let refusal =
-            Code::ProofInvalid.because("the DPoP proof must have the nonce in `DPoP-Nonce`");
+        let refusal = Code::ProofInvalid.because(match proof.nonce {
+            None => "the DPoP proof must have the nonce in `DPoP-Nonce`",
+            Some(_) => "the DPoP proof's nonce is wrong or too old; use the one in `DPoP-Nonce`",
+        });
         Err(refusal.demanding(records.stamp(now).map_or(Demand::Proof, Demand::Nonce)))
     }
 

@@ -5,6 +5,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Mutex;
 
 use crate::base::clock::UnixTime;
@@ -22,6 +23,8 @@ const SWEEP_SECONDS: i64 = 10;
 pub struct SeenProofs {
     /// By the user.
     shards: [Mutex<Shard>; SHARDS],
+    /// So that nobody can choose names that all fall into one shard.
+    shard_picker: RandomState,
     shard_capacity: usize,
 }
 
@@ -38,24 +41,34 @@ struct Shard {
 struct UsersProofs {
     ids: HashSet<u64>,
     oldest_first: BinaryHeap<Reverse<(UnixTime, u64)>>,
-    /// The same, for those that had to make room.
-    remembered_from: UnixTime,
+    /// This user's proofs from before this second had to make room.
+    evicted_before: UnixTime,
 }
 
 impl SeenProofs {
     pub fn new(capacity: usize) -> Self {
-        Self { shards: Default::default(), shard_capacity: capacity / SHARDS }
+        Self {
+            shards: Default::default(),
+            shard_picker: RandomState::new(),
+            shard_capacity: capacity / SHARDS,
+        }
     }
 
     pub fn count(&self) -> usize {
         self.shards.iter().map(|shard| lock(shard).count).sum()
     }
 
+    fn shard_of(&self, user: Mark) -> usize {
+        self.shard_picker.hash_one(user) as usize % SHARDS
+    }
+
     pub fn take_once(&self, user: Mark, proof: &Proof, now: UnixTime) -> Result<(), Refusal> {
-        let mut shard = lock(&self.shards[usize::from(user.0[0]) % SHARDS]);
+        let mut shard = lock(&self.shards[self.shard_of(user)]);
         let is_full = shard.count >= self.shard_capacity;
-        let has_too_many_users = shard.by_user.len() > self.shard_capacity / 2;
-        if now >= shard.swept_at + SWEEP_SECONDS || is_full && !has_too_many_users {
+        // Each user keeps one proof, so with very many users a sweep would free too little.
+        let can_make_room = is_full && shard.by_user.len() <= self.shard_capacity / 2;
+        if can_make_room || now >= shard.swept_at + SWEEP_SECONDS {
+            // With a quarter free, the next sweep is far off.
             shard.sweep(now, self.shard_capacity * 3 / 4, is_full);
         }
         if shard.count >= self.shard_capacity {
@@ -69,7 +82,7 @@ impl SeenProofs {
             return Err(too_old());
         }
         let (proofs, id) = (shard.by_user.entry(user).or_default(), shortened(&proof.id));
-        if proof.issued_at < proofs.remembered_from {
+        if proof.issued_at < proofs.evicted_before {
             return Err(too_old());
         }
         if !proofs.ids.insert(id) {
@@ -114,7 +127,7 @@ impl UsersProofs {
         {
             self.oldest_first.pop();
             self.ids.remove(&id);
-            self.remembered_from = self.remembered_from.max(issued_at + 1);
+            self.evicted_before = self.evicted_before.max(issued_at + 1);
         }
         self.ids.shrink_to(2 * self.ids.len());
         self.oldest_first.shrink_to(2 * self.ids.len());
@@ -136,15 +149,16 @@ mod tests {
     }
 
     /// All of them are in the first shard.
-    fn user(number: u8) -> Mark {
-        let mut mark = [0; 16];
-        mark[1] = number;
-        Mark(mark)
+    /// Users who share a shard.
+    fn user(seen: &SeenProofs, number: usize) -> Mark {
+        let marks = (0u128..).map(|mark| Mark(mark.to_be_bytes()));
+        marks.filter(|mark| seen.shard_of(*mark) == 0).nth(number).unwrap()
     }
 
     #[test]
     fn a_flood_costs_only_its_sender_and_nothing_is_taken_twice() {
-        let (seen, flooder, other) = (SeenProofs::new(100 * SHARDS), user(1), user(2));
+        let seen = SeenProofs::new(100 * SHARDS);
+        let (flooder, other) = (user(&seen, 1), user(&seen, 2));
         seen.take_once(other, &proof(0, 990), 1000).unwrap();
         for number in 0..1000 {
             let now = 1000 + number / 25;
@@ -161,14 +175,15 @@ mod tests {
     #[test]
     fn too_many_users_are_refused_until_their_proofs_run_out() {
         let seen = SeenProofs::new(100 * SHARDS);
-        (0..100).for_each(|number| seen.take_once(user(number), &proof(0, 1000), 1000).unwrap());
+        (0..100)
+            .for_each(|number| seen.take_once(user(&seen, number), &proof(0, 1000), 1000).unwrap());
         assert_eq!(
-            seen.take_once(user(100), &proof(0, 1000), 1000).unwrap_err().code,
+            seen.take_once(user(&seen, 100), &proof(0, 1000), 1000).unwrap_err().code,
             Code::Overloaded
         );
-        seen.take_once(user(100), &proof(0, 1061), 1061).unwrap();
+        seen.take_once(user(&seen, 100), &proof(0, 1061), 1061).unwrap();
         assert_eq!(seen.count(), 1);
         // The clock is set back.
-        assert!(seen.take_once(user(0), &proof(0, 1000), 1000).is_err());
+        assert!(seen.take_once(user(&seen, 0), &proof(0, 1000), 1000).is_err());
     }
 }

@@ -16,6 +16,7 @@ use crate::base::{clock, limits};
 use crate::grant::RecordKey;
 use crate::grant::store::{Expect, RecordKind, StoreError};
 use crate::refusal::Code;
+use crate::sync::log_pace::LogPace;
 use crate::tenant::{Poll, PollCredential, Tenant, Transmitter};
 
 /// Between two polls while events come, and so the pace for a transmitter that ignores answers.
@@ -97,9 +98,17 @@ impl Poller<'_> {
         }
     }
 
-    /// While the store is away nobody polls, since nothing could be stored. Its follower logs that.
+    /// While the store is away nobody polls, since nothing could be stored.
     async fn holds_lease(&self) -> bool {
-        self.take_or_renew_lease().await.unwrap_or(false)
+        static WARNINGS: LogPace = LogPace::new();
+        self.take_or_renew_lease().await.unwrap_or_else(|error| {
+            self.gate.signal_counts.failed_polls.fetch_add(1, Ordering::Relaxed);
+            if let Some(skipped) = WARNINGS.next_line() {
+                let (tenant, error) = (&self.tenant.name, error.to_string());
+                tracing::warn!(tenant, error, skipped, "cannot take the turn to poll for signals");
+            }
+            false
+        })
     }
 
     async fn take_or_renew_lease(&self) -> Result<bool, StoreError> {

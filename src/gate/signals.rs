@@ -63,12 +63,13 @@ impl Gate {
                 .map_err(|_| Code::RequestInvalid.because("the body is not JSON"))?;
             // Okta's older guide and Auth0 call it `subject`.
             let subject = subject_in(body.get("sub_id").unwrap_or(&body["subject"]), tenant)?;
-            // Another request with this token may have finished while the body came.
-            self.check_unused(tenant, token)?;
-            let ending = Ending::of_subject(tenant, subject, false);
-            self.registry
-                .log_out_for_provider(&ending, token, clock::now(), "global token revocation")
-                .await?;
+            if !subject.names_user() {
+                return Err(no_user());
+            }
+            let ending = Ending::of_user(tenant, subject);
+            if !self.registry.revoke_globally(&ending, token, clock::now()).await? {
+                return Err(used_before());
+            }
             Ok(true)
         };
         self.count_signal(tenant, revoke.await)
@@ -84,7 +85,14 @@ impl Gate {
         let mut endings = Vec::new();
         for event in &token.events {
             if transmitter.ends_access(event) {
-                endings.push((event, ending_of(event, tenant, transmitter)?));
+                endings.push((event, endings_of(event, tenant, transmitter)?));
+            } else if event.name == "stream-updated" && event.status.as_deref() != Some("enabled") {
+                let status = format!("{:.40}", event.status.as_deref().unwrap_or_default());
+                tracing::warn!(
+                    tenant = tenant.name,
+                    status,
+                    "the provider has stopped its stream, so no more signals will come"
+                );
             } else {
                 tracing::info!(
                     tenant = tenant.name,
@@ -94,11 +102,12 @@ impl Gate {
             }
         }
         let mut has_ended = false;
-        for (event, ending) in endings {
-            has_ended |= self
-                .registry
-                .revoke_for_event(&ending, event.happened_at, &format!("the signal {}", event.name))
-                .await?;
+        for (event, endings) in endings {
+            let why = format!("the signal {}", event.name);
+            for ending in endings {
+                has_ended |=
+                    self.registry.revoke_for_event(&ending, event.happened_at, &why).await?;
+            }
         }
         Ok(has_ended)
     }
@@ -115,7 +124,17 @@ impl Gate {
             Some(login_keys) => {
                 match transmitter.verify_once(token, &transmitter.keys, now).await {
                     Ok(signed) => signed,
-                    Err(_) => transmitter.verify(token, login_keys).await?,
+                    Err(first) => {
+                        // The key may be among those that could not be fetched.
+                        let blame = |second: Refusal| {
+                            if first.is_server_error() && second.code == Code::KeyUnknown {
+                                first
+                            } else {
+                                second
+                            }
+                        };
+                        transmitter.verify(token, login_keys).await.map_err(blame)?
+                    }
                 }
             }
         };
@@ -127,19 +146,11 @@ impl Gate {
             ..tenant.settings.rules.clone()
         };
         let token = LogoutToken::check_global(signed, &rules, now)?;
-        self.check_unused(tenant, &token).map(|()| token)
-    }
-
-    /// The token does not cover the body, so a second use could name anyone.
-    fn check_unused(&self, tenant: &Tenant, token: &LogoutToken) -> Result<(), Refusal> {
-        if self
-            .registry
-            .revocations
-            .has(Target::LogoutToken { tenant: &tenant.name, id: &token.id }.mark())
-        {
-            return Err(Code::TokenRevoked.because("this token was used before"));
+        let mark = Target::LogoutToken { tenant: &tenant.name, id: &token.id }.mark();
+        if self.registry.revocations.has(mark) {
+            return Err(used_before());
         }
-        Ok(())
+        Ok(token)
     }
 
     fn count_signal(
@@ -171,19 +182,38 @@ impl Gate {
     }
 }
 
-fn ending_of<'t>(
+/// The second place for a subject is an older draft's, and may be in a form that is not understood.
+fn endings_of<'t>(
     event: &Event,
     tenant: &'t Tenant,
     transmitter: &Transmitter,
+) -> Result<Vec<Ending<'t>>, Refusal> {
+    let mut endings =
+        event.subjects.iter().map(|subject| ending_of(event, subject, tenant, transmitter));
+    let first = endings.next().ok_or_else(no_user)??;
+    Ok([first].into_iter().chain(endings.flatten()).collect())
+}
+
+fn ending_of<'t>(
+    event: &Event,
+    subject: &Value,
+    tenant: &'t Tenant,
+    transmitter: &Transmitter,
 ) -> Result<Ending<'t>, Refusal> {
-    let subject = subject_in(&event.subject, tenant)?;
+    let subject = subject_in(subject, tenant)?;
     let state = transmitter.keys.state();
     let mut critical = state.metadata.iter().flat_map(|found| &found.critical_subject_members);
     if critical.any(|member| subject.other_members.contains(member)) {
         return Err(Code::RequestInvalid
             .because("the subject has a critical member that the gateway cannot act on"));
     }
-    Ok(Ending::of_subject(tenant, subject, event.name == "session-revoked"))
+    if event.name == "session-revoked" {
+        return Ok(Ending::of_login(tenant, subject));
+    }
+    if !subject.names_user() {
+        return Err(no_user());
+    }
+    Ok(Ending::of_user(tenant, subject))
 }
 
 fn subject_in(value: &Value, tenant: &Tenant) -> Result<Subject, Refusal> {
@@ -193,14 +223,23 @@ fn subject_in(value: &Value, tenant: &Tenant) -> Result<Subject, Refusal> {
             || tenant.settings.issuers.iter().any(|(issuer, _)| issuer.admits(found))
     };
     let subject = Subject::read(value, &is_own);
-    match (subject.names_user(), subject.has_other_issuer, &subject.login) {
-        (false, true, _) => Err(Code::Forbidden.because(
+    if subject.has_other_issuer && !subject.names_user() {
+        return Err(Code::Forbidden.because(
             "the subject is another issuer's user, and a transmitter reaches only its own tenant",
-        )),
-        (false, _, None) => Err(Code::RequestInvalid
-            .because("the subject names no user or login by `iss_sub`, `email` or `opaque`")),
-        _ => Ok(subject),
+        ));
     }
+    if !subject.names_user() && subject.login.is_none() {
+        return Err(no_user());
+    }
+    Ok(subject)
+}
+
+fn no_user() -> Refusal {
+    Code::RequestInvalid.because("the subject names no user by `iss_sub`, `email` or `opaque`")
+}
+
+fn used_before() -> Refusal {
+    Code::TokenRevoked.because("this token was used before")
 }
 
 fn transmitter_of(tenant: &Tenant) -> Result<&Transmitter, Refusal> {

@@ -51,6 +51,11 @@ pub enum Target<'a> {
         tenant: &'a str,
         subject: &'a str,
     },
+    /// The same by the user's email.
+    SessionlessEmail {
+        tenant: &'a str,
+        email: &'a str,
+    },
     /// A client at the provider.
     Client {
         tenant: &'a str,
@@ -107,6 +112,9 @@ impl Target<'_> {
             Self::Email { tenant, email } => &["email", tenant, &email.trim().to_lowercase()],
             Self::Sessionless { tenant, name } => &["sessionless", tenant, name],
             Self::SessionlessUser { tenant, subject } => &["sessionless_user", tenant, subject],
+            Self::SessionlessEmail { tenant, email } => {
+                &["sessionless_email", tenant, &email.trim().to_lowercase()]
+            }
             Self::Client { tenant, client } => &["client", tenant, client],
             Self::Tenant { tenant } => &["tenant", tenant],
             Self::Grant { id } => &["grant", id],
@@ -150,6 +158,9 @@ impl Lineage {
             add(Target::Sessionless { tenant, name: ids.sub.as_deref().unwrap_or(subject) });
             if ids.sub.is_some() {
                 add(Target::SessionlessUser { tenant, subject });
+            }
+            if profile.tenant.settings.signals.is_some() {
+                ids.emails.iter().for_each(|email| add(Target::SessionlessEmail { tenant, email }));
             }
         }
         let issued_at = identity.counts_from().unwrap_or(AT_THE_BEGINNING);

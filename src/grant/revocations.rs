@@ -138,7 +138,7 @@ impl Revocations {
     }
 
     /// Whether applying this one would change nothing.
-    pub fn include(&self, revocation: &Revocation) -> bool {
+    pub fn already_hold(&self, revocation: &Revocation) -> bool {
         let (shard, key) = self.place_of(revocation.mark);
         locks::read(shard).get(&key).is_some_and(|&(issued_until, keep_until)| {
             Revocation { issued_until, keep_until, ..*revocation }.includes(revocation)

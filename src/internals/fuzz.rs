@@ -142,7 +142,10 @@ pub fn signal(bytes: &[u8]) {
     let Ok(token) = SecurityEventToken::check(signed, &["api".into()], 1000) else { return };
     for event in token.events {
         assert!(event.happened_at <= 1000);
-        let subject = Subject::read(&event.subject, &|issuer| issuer == "own");
+        let subject =
+            Subject::read(event.subjects.last().unwrap_or(&serde_json::Value::Null), &|issuer| {
+                issuer == "own"
+            });
         assert!(subject.subs.iter().chain(&subject.login).all(|name| !name.is_empty()));
     }
 }

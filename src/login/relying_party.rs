@@ -105,13 +105,26 @@ impl RelyingParty {
         Ok(url)
     }
 
+    /// Whether discovery lists `auth_time`, which an ID token must then have after `max_age`.
+    pub(super) async fn can_tell_login_time(&self) -> bool {
+        self.named
+            .metadata()
+            .await
+            .is_some_and(|found| found.claims.iter().any(|claim| claim == "auth_time"))
+    }
+
     async fn scope(&self) -> String {
         let scopes = self.settings.scopes_at(self.named.metadata().await.as_ref());
         let scope = scopes.join(" ");
         if scopes.len() < self.settings.scopes.len() {
-            self.left_out_scopes.call_once(|| {
-        tracing::warn!(tenant = self.name(), scope, "discovery lists only these of the default scopes, so logins ask for no more; `login.scopes` overrides that");
-    });
+            let warn = || {
+                tracing::warn!(
+                    tenant = self.name(),
+                    scope,
+                    "discovery lists only these of the default scopes, so logins ask for no more; `login.scopes` overrides that"
+                );
+            };
+            self.left_out_scopes.call_once(warn);
         }
         scope
     }
@@ -260,8 +273,8 @@ impl RelyingParty {
                 .await
                 .map_err(|refusal| self.blame_provider_if_passing(refusal))?;
             self.check_id_token(&claims, &tokens)?;
-            (tokens.id_token, tokens.id_claims, token_ends_at) =
-                (id_token, claims.into_members(), Some(lifetime.expires_at));
+            tokens.replace_id_token(id_token, claims);
+            token_ends_at = Some(lifetime.expires_at);
         }
         (tokens.id_token_is_old, tokens.access_token_is_old) =
             (!has_new_id_token, answer.access_token.is_none());

@@ -286,27 +286,34 @@ impl LoginService {
     }
 
     /// The provider's single sign-on must not undo a revocation. Many providers say when the user
-    /// logged in only if they are asked with `max_age`, so they are asked once.
-    async fn needs_newer_login(
+    /// logged in only if they are asked with `max_age`, so the user is sent back once.
+    async fn check_logged_in_since_revocation(
         &self,
+        party: &RelyingParty,
         identity: &Identity,
         lineage: &Lineage,
-        was_asked: bool,
-        now: UnixTime,
-    ) -> Option<Refusal> {
-        let since_revocation = self.registry.max_age_after_revocation(identity, lineage, now)?;
+        follows_revocation: bool,
+    ) -> Result<(), Refusal> {
+        let Some(since_revocation) =
+            self.registry.max_age_after_revocation(identity, lineage, clock::now())
+        else {
+            return Ok(());
+        };
         let max_age = match identity.profile().authentication.time {
             Some(_) if self.registry.revocations.cover(lineage) => 0,
-            None if !was_asked => since_revocation,
-            _ => return None,
+            Some(_) => return Ok(()),
+            None if !follows_revocation => since_revocation,
+            // `max_age` passes through the browser, whose user can take it out.
+            None if party.can_tell_login_time().await => 0,
+            None => return Ok(()),
         };
         // A login in the revocation's own second would be covered too.
-        if since_revocation == 0 && !was_asked {
+        if since_revocation == 0 && !follows_revocation {
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
         let refusal = Code::TokenRevoked
             .because("your access was ended, and the provider did not ask you to log in anew");
-        Some(refusal.demanding(Demand::Login { acr_values: Vec::new(), max_age: Some(max_age) }))
+        Err(refusal.demanding(Demand::Login { acr_values: Vec::new(), max_age: Some(max_age) }))
     }
 
     async fn new_login(
@@ -321,11 +328,8 @@ impl LoginService {
             let now = clock::now();
             let identity = identity(party, &id, &tokens, now..NEVER, Vec::new()).await?;
             let lineage = Lineage::of_login(&identity, &id, &party.settings.credentials.id);
-            if let Some(refusal) =
-                self.needs_newer_login(&identity, &lineage, follows_revocation, now).await
-            {
-                return Err(refusal);
-            }
+            self.check_logged_in_since_revocation(party, &identity, &lineage, follows_revocation)
+                .await?;
             if !self.registry.revocations.cover(&lineage) {
                 let grant = Grant {
                     id,

@@ -61,6 +61,17 @@ impl Tokens {
         self.obtained_at + ((self.expires_at - self.obtained_at) / 2).max(1)
     }
 
+    /// A refresh's ID token is about the same login, and need not repeat how that was made.
+    pub fn replace_id_token(&mut self, id_token: String, claims: Claims) {
+        let earlier = std::mem::replace(&mut self.id_claims, claims.into_members());
+        for (name, value) in earlier {
+            if ["auth_time", "acr", "acrs", "amr"].contains(&name.as_str()) {
+                self.id_claims.entry(name).or_insert(value);
+            }
+        }
+        self.id_token = id_token;
+    }
+
     /// What the user would call their account.
     pub fn account_name(&self) -> Option<String> {
         let claims = self.claims("");

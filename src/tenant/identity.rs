@@ -90,11 +90,15 @@ impl Identity {
             trace,
         };
         let mut profile = Profile::read_with(tenant, reader)?;
-        profile.authentication.no_later_than(token.lifetime().issued_at.unwrap_or_else(clock::now));
+        profile.authentication.distrust_after(clock::now() + settings.rules.clock_skew);
         let mut identifiers = Identifiers::read(token, &profile.subject, &settings);
         if matches!(evidence.source, EvidenceSource::Login(_)) {
             // The login outlasts the token that its claims came in, so it does not go by that id.
             identifiers.token_ids.clear();
+            // The provider's clock may be ahead of the one that revocations go by.
+            profile
+                .authentication
+                .no_later_than(token.lifetime().issued_at.unwrap_or_else(clock::now));
         }
         let binding = token.binding().cloned().map(Box::new);
         Ok(Self { profile, lifetime: token.lifetime(), identifiers, evidence, binding })

@@ -34,9 +34,13 @@ impl Authentication {
         }
     }
 
-    /// A login cannot be later than the credential that came of it.
-    pub fn no_later_than(&mut self, issued_at: UnixTime) {
-        self.time = self.time.map(|time| time.min(issued_at));
+    /// A time that lies ahead would outlast revocations, and seem recent for too long.
+    pub fn distrust_after(&mut self, latest: UnixTime) {
+        self.time = self.time.map(|time| if time > latest { UNKNOWN_TIME } else { time });
+    }
+
+    pub fn no_later_than(&mut self, latest: UnixTime) {
+        self.time = self.time.map(|time| time.min(latest));
     }
 }
 

@@ -56,7 +56,11 @@ impl LogoutToken {
             ));
         }
         let lifetime = rules.check_lifetime(&claims, Expiry::Counts, now, &mut Trace::off())?;
-        rules.check_audience(&claims, &mut Trace::off())?;
+        rules.check_audience(&claims, &mut Trace::off()).map_err(|refusal| {
+            refusal
+                .code
+                .because("the token's `aud` is neither this endpoint's URL nor `signals.audience`")
+        })?;
         Self::new(claims, lifetime)
     }
 

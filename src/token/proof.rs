@@ -82,7 +82,7 @@ impl Proof {
         if !claims.string("htu").is_some_and(|url| is_request_url(url, rules)) {
             let origin = rules.site.origin().ascii_serialization();
             return Err(invalid(&format!(
-                "is not for this URL (`htu`), which starts with {origin}"
+                "is not for this URL: `htu` must be {origin} and the request's path"
             )));
         }
         if claims.string("ath") != Some(&base64url(sha256(rules.token.as_bytes()))) {

@@ -40,8 +40,10 @@ pub struct Event {
     /// The end of its URI if that is one of the OpenID Foundation's, or else all of it.
     pub name: String,
     pub happened_at: UnixTime,
-    /// `Null` if it is about nobody.
-    pub subject: Value,
+    /// The token's `sub_id` and the event's own `subject`, as far as they are there.
+    pub subjects: Vec<Value>,
+    /// Of a `stream-updated`.
+    pub status: Option<String>,
 }
 
 impl SecurityEventToken {
@@ -84,7 +86,13 @@ impl SecurityEventToken {
             Event {
                 name: Event::name_of(uri).to_owned(),
                 happened_at: timestamp.map_or(issued_at, |time| time.min(issued_at)),
-                subject: claims.get("sub_id").unwrap_or(&details["subject"]).clone(),
+                subjects: claims
+                    .get("sub_id")
+                    .into_iter()
+                    .chain(details.get("subject"))
+                    .cloned()
+                    .collect(),
+                status: details["status"].as_str().map(String::from),
             }
         };
         Ok(Self { events: events.iter().map(event).collect() })

@@ -1,5 +1,6 @@
 //! Whom a provider's message is about: a subject identifier (RFC 9493), as providers spell it.
 
+use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::identifier;
@@ -63,9 +64,9 @@ impl Subject {
         let text = |member| identifier(&value[member]).map(String::from);
         match format_of(value) {
             Some("email") => self.emails.extend(text("email")),
-            Some("account") => self
-                .emails
-                .extend(text("uri").and_then(|uri| Some(uri.strip_prefix("acct:")?.to_owned()))),
+            Some("account") => {
+                self.emails.extend(text("uri").as_deref().and_then(email_of_account))
+            }
             Some("opaque") => self.subs.extend(text("id")),
             // The last two are Google's.
             Some("iss_sub" | "iss-sub" | "id_token_claims") => match text("iss") {
@@ -88,4 +89,8 @@ fn format_of(value: &Value) -> Option<&str> {
 
 fn opaque_id(value: &Value) -> Option<String> {
     identifier(&value["id"]).filter(|_| format_of(value) == Some("opaque")).map(String::from)
+}
+
+fn email_of_account(uri: &str) -> Option<String> {
+    Some(percent_decode_str(uri.strip_prefix("acct:")?).decode_utf8().ok()?.into_owned())
 }

@@ -24,6 +24,7 @@ async fn later_tokens_from_an_earlier_login_are_refused_until_the_user_logs_in_a
     assert!(max_age <= now() - revoked_by);
     assert_eq!(world.gateway.exchange("billing", &refreshed(), &[]).await.code(), "token_revoked");
     world.refuses(&world.token(json!({ "auth_time": "unreadable" })), "token_revoked").await;
+    world.refuses(&world.token(json!({ "auth_time": now() + 7200 })), "token_revoked").await;
     world.allows(&world.token(json!({ "auth_time": now() }))).await;
     world.allows(&world.token(json!({ "sub": "bob", "auth_time": logged_in_at }))).await;
 
@@ -59,4 +60,25 @@ async fn single_sign_on_neither_undoes_it_nor_causes_a_loop() {
     let before = trips();
     browser.visit(&url).await.1.ok();
     assert!(trips() == before + 2 && world.provider.last_asked().contains_key("max_age"));
+}
+
+#[tokio::test]
+async fn taking_max_age_out_of_the_url_does_not_undo_it() {
+    let stage = Stage::new().await;
+    let provider = LoginProvider::add_to(&stage.provider);
+    let url = format!("{}{DISCOVERY}", stage.provider.url);
+    let document = Browser::new().fetch(&url).await.json();
+    stage
+        .provider
+        .server
+        .json(DISCOVERY, merged(document, json!({ "claims_supported": ["auth_time"] })));
+    let world = stage.start(&format!("{TENANT}{BY_LOGIN}{LOGIN}")).await;
+    let browser = world.logged_in().await;
+    world.gateway.revoke_user("acme", "alice").await.ok();
+
+    // This provider answers as one that never got `max_age`.
+    let (at, page) = browser.visit(&world.url("/a")).await;
+    assert_page(&page, 400, &["did not ask you to log in anew"]);
+    provider.script().id_claims = json!({ "auth_time": now() });
+    browser.visit(&link_on(&page, &at, "Try again")).await.1.ok();
 }

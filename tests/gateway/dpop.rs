@@ -54,7 +54,9 @@ async fn a_bound_token_works_for_its_holder_and_for_nobody_else() {
         world.gateway.revoke_token(&token).await.ok();
         world.stops(holder.request("GET", &url, &token).reply(), "token_revoked").await;
     }
-    let audited = || world.gateway.log().matches("a bound token came without its proof").count();
+    let is_theft =
+        |line: &&str| line.contains("without a valid proof") && line.contains("bound to a key");
+    let audited = || world.gateway.log().lines().filter(is_theft).count();
     eventually("an audit line for each token", async || audited() == 5).await;
     assert!(!world.gateway.log().contains("was dropped") && !world.gateway.log().contains("eyJ"));
 }
@@ -366,4 +368,12 @@ async fn explain_shows_the_binding_and_checks_a_proof() {
         &explain(&["--dpop", &proof("http://inner/a")]).await.exited(1).out,
         &["`htu`", "https://api.example"],
     );
+}
+
+#[tokio::test]
+async fn a_route_that_no_bound_token_can_reach_is_a_warning() {
+    let stage = Stage::new().await;
+    stage.configure(&format!("{TENANT}dpop = \"off\"\n{ROUTE}bound_tokens = true"));
+    let checked = stage.site.run(&["check", "--offline", "--strict"]).await.exited(1);
+    assert_contains(&(checked.out + &checked.err), &["lets nobody in"]);
 }

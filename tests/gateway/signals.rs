@@ -343,3 +343,70 @@ async fn the_shapes_that_providers_document_are_taken_from_an_independent_transm
         async || Browser::new().fetch(&format!("{}/waiting", transmitter.url)).await.json();
     eventually("the acknowledgements", async || waiting().await == 0).await;
 }
+
+#[tokio::test]
+async fn a_login_named_beside_an_email_ends_the_tokens_that_name_no_login() {
+    let (world, transmitter) = receiving(&with_signals("")).await;
+    let token = |sid: Value| world.token(json!({ "email": "alice@example.com", "sid": sid }));
+    let (without, of_another) = (token(Value::Null), token(json!("other")));
+    let event = |name, user: Value| {
+        let subject = json!({ "format": "complex", "user": user, "session": { "format": "opaque", "id": "this" } });
+        transmitter.sign(&transmitter.claims(name, subject, json!({})))
+    };
+    let by_phone =
+        event("risc/account-disabled", json!({ "format": "phone_number", "phone_number": "+1" }));
+    assert_eq!(world.gateway.push("acme", &by_phone).await.json()["err"], "invalid_request");
+
+    let by_email =
+        event("caep/session-revoked", json!({ "format": "email", "email": "Alice@example.com" }));
+    assert_accepted(&world.gateway.push("acme", &by_email).await);
+    world.refuses(&without, "token_revoked").await;
+    world.allows(&of_another).await;
+}
+
+#[tokio::test]
+async fn a_global_token_revocation_works_once_among_requests_that_race() {
+    let (world, transmitter) = receiving(&with_signals("jwks_url = \"$issuer/signal-keys\"")).await;
+    let other = world.site.serve().await;
+    let claims = world.provider.claims(json!({ "aud": "receiver" }));
+    let token =
+        world.provider.signer.sign_with(json!({ "typ": "global-token-revocation+jwt" }), &claims);
+    let requests = (0..20).map(|number| {
+        [&world.gateway, &other][number % 2]
+            .request("POST", "/_auth/global-token-revocation/acme")
+            .bearer_auth(&token)
+            .json(&json!({ "sub_id": transmitter.user(&format!("user{number}")) }))
+            .reply()
+    });
+    let mut statuses: Vec<_> =
+        futures_util::future::join_all(requests).await.iter().map(|reply| reply.status).collect();
+    statuses.sort_unstable();
+    assert_eq!(statuses, [vec![204], vec![401; 19]].concat());
+}
+
+#[tokio::test]
+async fn a_global_token_revocation_is_sent_again_if_its_keys_were_away() {
+    let (world, transmitter) = receiving(&with_signals("jwks_url = \"$issuer/away\"")).await;
+    let claims = world.provider.claims(json!({ "aud": "receiver" }));
+    let token =
+        transmitter.signer.sign_with(json!({ "typ": "global-token-revocation+jwt" }), &claims);
+    let request = world.gateway.request("POST", "/_auth/global-token-revocation/acme");
+    request.bearer_auth(token).reply().await.refused("keys_unavailable");
+}
+
+#[tokio::test]
+async fn both_of_two_subjects_end_and_a_stopped_stream_is_a_warning() {
+    let (world, transmitter) = receiving(&with_signals("")).await;
+    let tokens = [json!({}), json!({ "sub": "bob", "email": "b+1@example.com" })]
+        .map(|claims| world.token(claims));
+    let second = json!({ "subject": { "format": "account", "uri": "acct:b%2B1@example.com" } });
+    let event = transmitter.claims("risc/account-disabled", transmitter.user("alice"), second);
+    assert_accepted(&world.gateway.push("acme", &transmitter.sign(&event)).await);
+    for token in tokens {
+        world.refuses(&token, "token_revoked").await;
+    }
+    let stream = json!({ "format": "opaque", "id": "stream" });
+    let event = transmitter.claims("ssf/stream-updated", stream, json!({ "status": "paused" }));
+    assert_accepted(&world.gateway.push("acme", &transmitter.sign(&event)).await);
+    world.gateway.logged(&["WARN", "stopped its stream", "paused"]).await;
+}

@@ -21,6 +21,7 @@ async fn each_key_must_hold_by_any_one_value() {
         json!({ "acr": null, "acrs": ["c1", "gold"] }),
         json!({ "amr": [{ "method": "otp" }] }),
         json!({ "auth_time": now().to_string() }),
+        json!({ "auth_time": now(), "iat": now() - 400 }),
     ] {
         world.allows_at("/pay", &world.token(merged(good.clone(), changes))).await;
     }
@@ -31,7 +32,7 @@ async fn each_key_must_hold_by_any_one_value() {
         json!({ "auth_time": now() - 400 }),
         json!({ "auth_time": null }),
         json!({ "auth_time": "yesterday" }),
-        json!({ "auth_time": now() + 9999, "iat": now() - 400 }),
+        json!({ "auth_time": now() + 7200 }),
     ] {
         let token = world.token(merged(good.clone(), changes));
         world.allows(&token).await;
@@ -139,4 +140,19 @@ async fn no_other_way_in_escapes_it() {
         ));
         assert_contains(&world.site.run(&["check", "--strict"]).await.exited(1).out, &["`all`"]);
     }
+}
+
+#[tokio::test]
+async fn a_refresh_that_does_not_repeat_the_step_up_keeps_it() {
+    let step_up = guarded("{ acr = \"gold\", max_age = \"5m\" }");
+    let (world, provider) = login_world(&format!("{TENANT}{LOGIN}{step_up}")).await;
+    provider.script().id_claims = json!({ "acr": "gold", "auth_time": now() });
+    provider.script().expires_in = 4;
+    let browser = world.logged_in().await;
+    provider.script().id_claims = json!({ "email": "refreshed@example.com" });
+    eventually("the refresh", async || {
+        browser.fetch(&world.url("/_auth/me")).await.text.contains("refreshed@example.com")
+    })
+    .await;
+    browser.fetch(&world.url("/pay")).await.ok();
 }

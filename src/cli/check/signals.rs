@@ -14,6 +14,9 @@ pub async fn review(config: &Config, findings: &mut Findings) {
         findings.notes.push(format!(
             "{name}: Shared Signals are pushed to {site}_auth/signals/{name}, and Global Token Revocations to {site}_auth/global-token-revocation/{name}. One that names its user by email misses tokens that have none; `claims.email` says where to find it"
         ));
+        if transmitter.poll.is_some() {
+            findings.notes.push(format!("{name}: `signals.poll` was not tried, since a poll takes events; `claimgate_signal_polls_total` shows whether it works"));
+        }
         let Some(fault) = fault_of(&transmitter.keys).await else { continue };
         let mend = "set `signals.jwks_url` or `signals.discovery_url`";
         match &transmitter.login_keys {

@@ -88,7 +88,7 @@ pub enum RecordKind {
     Grant,
     KeySet,
     SigningKeys,
-    /// Which replica polls a tenant's transmitter.
+    /// Which replica polls a tenant's transmitter, or has taken a token that works once.
     Lease,
 }
 

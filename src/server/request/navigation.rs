@@ -60,8 +60,10 @@ impl Navigation {
         });
         Ways {
             can_repeat: request.method.is_safe(),
-            step_up: too_weak_for
-                .map(|route| step_up_target(tenant, return_to.as_deref().unwrap_or("/"), route)),
+            // A provider may otherwise answer from its session again, and this page would come back.
+            step_up: too_weak_for.map(|route| {
+                step_up_target(tenant, return_to.as_deref().unwrap_or("/"), route) + "&prompt=login"
+            }),
             return_to,
             is_for_programs: code == Some(Code::TokenMissing)
                 && takes_no_login

@@ -86,10 +86,10 @@ impl Shared {
         loop {
             let gate = gates.borrow_and_update().clone();
             tokio::select! {
-                            () = gate.directory.keep_keys_fresh() => {}
-                            () = gate.poll_for_signals(&name_in_leases) => {}
-            _ = gates.changed() => {}
-                        }
+                () = gate.directory.keep_keys_fresh() => {}
+                () = gate.poll_for_signals(&name_in_leases) => {}
+                _ = gates.changed() => {}
+            }
         }
     }
 }

@@ -35,6 +35,7 @@ pub struct Metadata {
     pub response_types: Option<Vec<String>>,
     pub response_modes: Option<Vec<String>>,
     pub requires_pushed_requests: bool,
+    pub claims: Vec<String>,
     /// Of a Shared Signals document: an event whose subject has one that is not understood does not count.
     pub critical_subject_members: Vec<String>,
 }
@@ -131,6 +132,7 @@ impl Discovery {
             requires_pushed_requests: document
                 .list("require_pushed_authorization_requests")
                 .eq(["true"]),
+            claims: list("claims_supported").unwrap_or_default(),
             critical_subject_members: list("critical_subject_members").unwrap_or_default(),
         };
         // Most tenants use no other endpoint, so a bad one must not cost them their keys.

@@ -307,7 +307,7 @@ impl KeySetState {
             Code::SignatureInvalid
         };
         match candidates.keys.len() {
-0 if lacks_secret => code.because("the token is signed with a shared secret, which no issuer publishes; the tenant needs it as its `secret`, or the issuer must sign with a key pair"),
+            0 if lacks_secret => code.because("the token is signed with a shared secret, which no issuer publishes; the tenant needs it as its `secret`, or the issuer must sign with a key pair"),
             0 if code == Code::KeyUnknown => code.because("the issuer publishes no usable key with the token's `kid`"),
             0 => {
                 Code::SignatureInvalid.because("the key is not for the token's algorithm or issuer")

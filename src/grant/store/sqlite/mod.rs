@@ -204,7 +204,7 @@ impl Inner {
             let stored = Revocations::default();
             self.read_on(file, &stored).map_err(|error| self.fault(error))?;
             memory.apply(stored.all());
-            let lost: Vec<_> = memory.all().filter(|held| !stored.include(held)).collect();
+            let lost: Vec<_> = memory.all().filter(|held| !stored.already_hold(held)).collect();
             self.append(file, &lost).map_err(|error| self.fault(error))?;
             tracing::warn!(
                 store = %self.path.display(),

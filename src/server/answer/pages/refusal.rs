@@ -5,6 +5,7 @@ use maud::html;
 
 use super::layout::{into_page, link, reference, sentence};
 use super::visitor::Visitor;
+use crate::refusal::challenge::Demand;
 use crate::refusal::problem::RefusalReport;
 use crate::refusal::{Code, Refusal};
 
@@ -107,6 +108,10 @@ fn words_for(refusal: &Refusal) -> (&'static str, String) {
             "This site cannot accept the login that your browser sent.",
         ),
         Code::ProofInvalid => FOR_PROGRAMS,
+        Code::AuthenticationInsufficient if wants_only_a_recent_login(refusal) => (
+            "This page needs a recent login",
+            "Log in again. If this page comes back, ask whoever runs this site.",
+        ),
         Code::AuthenticationInsufficient => (
             "This page needs a stronger login",
             "Log in again, and use a second factor if you have one. If this page comes back, ask whoever runs this site.",
@@ -132,4 +137,9 @@ fn words_for(refusal: &Refusal) -> (&'static str, String) {
         Code::Overloaded => ("The site is very busy", LATER),
     };
     (title, text.to_owned())
+}
+
+/// A `max_age` of 0 stands for a missing method.
+fn wants_only_a_recent_login(refusal: &Refusal) -> bool {
+    matches!(refusal.demand(), Some(Demand::Login { acr_values, max_age: Some(1..) }) if acr_values.is_empty())
 }
