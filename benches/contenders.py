@@ -21,10 +21,13 @@ def claimgate(folder: Path, port: int, backend: int, tenants: int = 1, routes: i
     return [rig.CLAIMGATE, "serve"]
 
 
-def claimgate_with(setting: str) -> rig.Setup:
+def claimgate_with(setting: str = "", upstream: str = "") -> rig.Setup:
+    """`setting` goes to the top of the file, and `upstream` into that table."""
+
     def setup(folder: Path, port: int, backend: int) -> list[str]:
         command, file = claimgate(folder, port, backend), folder / "claimgate.toml"
-        file.write_text(f"{setting}\n{file.read_text()}")
+        text = file.read_text().replace("[upstreams.orders]", f"[upstreams.orders]\n{upstream}")
+        file.write_text(f"{setting}\n{text}")
         return command
 
     return setup

@@ -37,7 +37,8 @@ class Holder:
         claims = {"jti": str(uuid.uuid4()), "htm": "GET", "htu": SITE + path, "iat": int(time.time()), "ath": digest}
         signed = f"{self.header}.{rig.b64(compact(claims))}"
         halves = utils.decode_dss_signature(self.key.sign(signed.encode(), ec.ECDSA(hashes.SHA256())))
-        return f"{path} {self.token} {signed}.{rig.b64(b''.join(half.to_bytes(32, 'big') for half in halves))}"
+        signature = rig.b64(b"".join(half.to_bytes(32, "big") for half in halves))
+        return f"{path}\tAuthorization: DPoP {self.token}\tDPoP: {signed}.{signature}"
 
 
 def fresh_proofs(holders: list[Holder], folder: Path) -> Path:

@@ -1,6 +1,7 @@
--- For wrk: sends each line's "path token" or "path token proof" in turn.
--- With "once", it stops before any is repeated.
+-- For wrk: sends each line's "path token", or its path and headers with tabs between them, in turn.
+-- With "once", it stops before any is repeated. With "refused", every answer must be a 401 or 403.
 local requests, sent, answered, last = {}, 0, 0, math.huge
+local right = { [200] = true }
 wrong = 0
 local threads = {}
 
@@ -10,11 +11,16 @@ end
 
 function init(arguments)
   for line in io.lines(arguments[1]) do
-    local path, token, proof = line:match("(%S+) (%S+) ?(%S*)")
-    local headers = proof == "" and { Authorization = "Bearer " .. token } or { Authorization = "DPoP " .. token, DPoP = proof }
+    local path, token = line:match("(%S+) ?(%S*)")
+    local headers = token == "" and {} or { Authorization = "Bearer " .. token }
+    for name, value in line:gmatch("\t([^:]+): ([^\t]+)") do
+      headers[name] = value
+    end
     table.insert(requests, wrk.format("GET", path, headers))
   end
-  if arguments[2] == "once" then
+  if arguments[2] == "refused" then
+    right = { [401] = true, [403] = true }
+  elseif arguments[2] == "once" then
     last = #requests - 128 -- each of the 64 connections has a request under way
   end
 end
@@ -26,7 +32,7 @@ end
 
 function response(status)
   answered = answered + 1
-  if status ~= 200 then
+  if not right[status] then
     wrong = wrong + 1
   end
   if answered == last then

@@ -33,7 +33,9 @@ def hold_streams(listener: socket.socket, answer: str) -> None:
     time.sleep(300)
 
 
-def start_replicas(stack: contextlib.ExitStack, scratch: str, backend: int, upstream: int) -> dict[int, int]:
+def start_replicas(
+    stack: contextlib.ExitStack, scratch: str, backend: int, upstream: int, more: str = ""
+) -> dict[int, int]:
     """Gives each replica's port with its process id."""
     folder, redis = Path(tempfile.mkdtemp(dir=scratch)), rig.free_port()
     durable = ["--appendonly", "yes", "--appendfsync", "always"]
@@ -45,7 +47,7 @@ def start_replicas(stack: contextlib.ExitStack, scratch: str, backend: int, upst
         folder, port = Path(tempfile.mkdtemp(dir=scratch)), rig.free_port()
         command, settings = contenders.claimgate(folder, port, backend), folder / "claimgate.toml"
         store = f'\n[store]\nurl = "redis://127.0.0.1:{redis}"\nsecret = "a-secret-that-was-made-for-this-benchmark"'
-        settings.write_text(settings.read_text().replace(f':{backend}"', f':{upstream}"') + store)
+        settings.write_text(settings.read_text().replace(f':{backend}"', f':{upstream}"') + f"{store}\n{more}")
         replicas[port] = stack.enter_context(rig.running(command, port, folder))
     return replicas
 

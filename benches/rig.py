@@ -137,6 +137,12 @@ def started(setup: Setup, scratch: Path, backend: int, core: int | None = PROXY_
         yield pid, port
 
 
+def start_all(
+    stack: contextlib.ExitStack, setups: dict[str, Setup], scratch: Path, backend: int
+) -> dict[str, tuple[int, int]]:
+    return {name: stack.enter_context(started(setup, scratch, backend)) for name, setup in setups.items()}
+
+
 def nginx(folder: Path, http_block: str) -> list[str]:
     paths = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
     (folder / "nginx.conf").write_text(
@@ -148,9 +154,11 @@ def nginx(folder: Path, http_block: str) -> list[str]:
 
 @contextlib.contextmanager
 def backend(folder: Path, issuer: Issuer) -> Iterator[int]:
-    """Gives its port. It also serves the issuer's keys, under any path in /keys/."""
+    """Gives its port. It also serves the issuer's keys under /keys/, and 256 KB under /orders/large/."""
     port = free_port()
     locations = f"location / {{ return 200 ok; }} location /keys/ {{ return 200 '{issuer.jwks}'; }}"
+    (folder / "large").write_bytes(os.urandom(256 * 1024))
+    locations += f" location /orders/large/ {{ sendfile on; root {folder}; try_files /large =404; }}"
     with running(nginx(folder, f"server {{ listen 127.0.0.1:{port}; {locations} }}"), port, folder, LOAD_CORE):
         yield port
 
@@ -174,14 +182,14 @@ def megabytes(pid: int, field: str) -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
 
 
-def load(pid: int, port: int, requests: Path, seconds: int, mode: str = "loop") -> Result:
+def load(pid: int, port: int, requests: Path, seconds: int, mode: str = "loop", scheme: str = "http") -> Result:
     wrk = ["taskset", "-c", str(LOAD_CORE), "wrk", "-t1", "-c64", f"-d{seconds}s", "--timeout", "10s"]
-    script = ["-s", str(ROOT / "benches/load.lua"), f"http://127.0.0.1:{port}", "--", str(requests), mode]
+    script = ["-s", str(ROOT / "benches/load.lua"), f"{scheme}://127.0.0.1:{port}", "--", str(requests), mode]
     before = cpu_seconds(pid)
     output = subprocess.run(wrk + script, capture_output=True, text=True, check=True).stdout
     used, counts = cpu_seconds(pid) - before, json.loads(output.splitlines()[-1])
     if counts["failed"] or not counts["requests"]:
-        raise SystemExit(f"not every answer was 200:\n{output}")
+        raise SystemExit(f"not every answer was as expected:\n{output}")
     return Result(counts["requests"] / used, counts["p99"] / 1000, megabytes(pid, "VmHWM"), counts["requests"])
 
 
@@ -200,8 +208,17 @@ def warm(proxies: dict[str, tuple[int, int]], requests: dict[str, Path]) -> dict
     return in_turns(proxies, lambda name, _: load(*proxies[name], requests[name], WARM_TURN_SECONDS))
 
 
+def refused(proxies: dict[str, tuple[int, int]], requests: Path) -> dict[str, list[Result]]:
+    return in_turns(proxies, lambda name, _: load(*proxies[name], requests, 1, "refused"))
+
+
 def cold(proxies: dict[str, tuple[int, int]], requests: list[Path]) -> dict[str, list[Result]]:
     return in_turns(proxies, lambda name, turn: load(*proxies[name], requests[turn], 60, "once"))
+
+
+def add_turns(results: dict[str, list[Result]], turns: dict[str, list[Result]]) -> None:
+    for name, more in turns.items():
+        results.setdefault(name, []).extend(more)
 
 
 def ratio(ours: list[Result], theirs: list[Result]) -> str:

@@ -54,6 +54,9 @@ mod config;
 mod login;
 
 #[cfg(feature = "gateway")]
+mod rate;
+
+#[cfg(feature = "gateway")]
 mod mint;
 
 #[cfg(feature = "gateway")]

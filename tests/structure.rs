@@ -18,6 +18,7 @@ const LAYERS: [(&str, &[&str]); 2] = [
             "gate",
             "config",
             "login",
+            "rate",
             "mint",
             "grant",
             "policy",

@@ -48,12 +48,16 @@ pub fn random_id() -> String {
 
 /// The same for ids that are no secret, drawn many at a time: each call for randomness has a price.
 pub fn public_random_id() -> String {
+    base64url(public_random())
+}
+
+pub fn public_random() -> [u8; 16] {
     thread_local!(static STOCK: RefCell<Vec<[u8; 16]>> = const { RefCell::new(Vec::new()) });
     STOCK.with_borrow_mut(|stock| {
         if stock.is_empty() {
             stock.extend(random::<512>().as_chunks().0);
         }
-        stock.pop().map_or_else(random_id, base64url)
+        stock.pop().unwrap_or_else(random)
     })
 }
 

@@ -177,6 +177,27 @@ pub const LOGOUT_COUNTERS: u64 = 100_000;
 /// Each exchange makes the token longer.
 pub const EXCHANGES_IN_A_CHAIN: usize = 8;
 
+// Refusals
+
+/// Each takes about 200 bytes.
+pub const REFUSED_TOKENS_KEPT: usize = 8192;
+/// The default for each code. A flood of one kind then hides no other.
+pub const REFUSAL_LINES_PER_SECOND: usize = 100;
+
+// Rate limits
+
+/// Each request is compared with all of them.
+pub const RATE_LIMITS: usize = 1000;
+/// For each limit. It fills hash tables of 18 MB exactly.
+pub const RATE_KEYS: usize = 917_504;
+/// For all limits together, so that strangers cannot fill Redis.
+pub const SHARED_RATE_KEYS: usize = 100_000;
+/// Replicas do not know each other's requests for about this long.
+pub const RATE_SHARING_PAUSE: Duration = Duration::from_millis(100);
+/// At one secret from one address, before its attempts are paced.
+pub const WRONG_GUESSES_PER_MINUTE: u64 = 10;
+pub const PACED_GUESSES_PER_SECOND: u64 = 10;
+
 // Browser logins
 
 /// From leaving for the provider to coming back. Nothing is stored in between.

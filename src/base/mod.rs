@@ -1,4 +1,4 @@
-//! What every layer builds on: the time, digests and base64, list headers, the limits, and calls to providers.
+//! What every layer builds on: the time, digests and base64, list headers, the limits, calls to providers, and their spans.
 
 pub mod clock;
 pub mod encoding;
@@ -7,3 +7,5 @@ pub mod headers;
 pub mod issuer;
 pub mod limits;
 pub mod provider_client;
+#[cfg(feature = "gateway")]
+pub mod spans;

@@ -10,6 +10,8 @@ use url::{Host, Url};
 use super::encoding::{Digest, sha256_of_parts};
 use super::errors::with_causes;
 use super::limits;
+#[cfg(feature = "gateway")]
+use super::spans::{CallSpan, Destination};
 
 /// The HTTP client for calls to identity providers, with limits on time and size.
 #[derive(Default)]
@@ -54,6 +56,28 @@ impl ProviderClient {
 
     /// Sends a request that `complete` has added to, and reads the whole answer.
     pub async fn call(
+        &self,
+        method: Method,
+        url: &Url,
+        complete: impl FnOnce(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Answer, ProviderError> {
+        #[cfg(feature = "gateway")]
+        let span = CallSpan::http(&method, || Destination {
+            scheme: url.scheme(),
+            host: url.host_str().unwrap_or_default(),
+            port: url.port_or_known_default().unwrap_or_default(),
+            path: url.path(),
+        });
+        let answer = self.send(method, url, complete).await;
+        #[cfg(feature = "gateway")]
+        match &answer {
+            Ok(answer) => span.end_with_status(answer.status),
+            Err(error) => span.fail(if error.is_unreachable { "unreachable" } else { "_OTHER" }),
+        }
+        answer
+    }
+
+    async fn send(
         &self,
         method: Method,
         url: &Url,

@@ -103,6 +103,7 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
                 ip: arguments.ip,
                 proxies: &[],
                 headers: &headers,
+                is_resent: false,
                 arrival: Arrival {
                     method: &method,
                     path: target.path(),

@@ -18,6 +18,7 @@ mod overlaps;
 mod policies;
 mod policy_tests;
 mod provider_access;
+mod rate_limits;
 mod reader;
 mod route_tokens;
 mod routes;
@@ -25,6 +26,7 @@ mod server;
 mod signals;
 mod storage;
 mod tenants;
+mod traces;
 mod upstreams;
 mod value_sets;
 mod values;
@@ -35,6 +37,7 @@ pub use policy_tests::{Case, read_cases};
 pub use route_tokens::{Resource, TokenFrom};
 pub use routes::Forwarding;
 pub use server::{Capacity, Cors, ForwardAuthSettings, FrontProxy, LogDecisions, ServerSettings};
+pub use traces::TraceSettings;
 pub use upstreams::{Server, Upstream, UpstreamCredential};
 
 use std::collections::{HashMap, HashSet};
@@ -51,6 +54,7 @@ use crate::grant::StoreSettings;
 use crate::login::LoginSettings;
 use crate::mint::MintSettings;
 use crate::policy::{Client, Route, RouteTable, wildcard_for};
+use crate::rate::RateLimit;
 use crate::tenant::{Dpop, TenantSettings};
 
 const MINUTE: i64 = 60;
@@ -82,6 +86,8 @@ const SECTIONS: &[&str] = &[
     "shutdown",
     "half_close",
     "client_certificates",
+    "rate_limits",
+    "tracing",
 ];
 
 /// A settings file and its policies, read and checked.
@@ -89,6 +95,7 @@ pub struct Config {
     pub(crate) server: ServerSettings,
     pub(crate) store: StoreSettings,
     pub(crate) mint: MintSettings,
+    pub(crate) tracing: Option<TraceSettings>,
     pub(crate) cache_bytes: u64,
     pub(crate) tenants: Vec<Arc<TenantSettings>>,
     /// By the name of the tenant's table.
@@ -105,6 +112,7 @@ pub struct Config {
     /// By each route's `index`.
     pub(crate) routes: Vec<(Arc<Route>, Forwarding)>,
     pub(crate) route_table: RouteTable,
+    pub(crate) rate_limits: Vec<RateLimit>,
     /// Whether a URL in any request's `Referer` may hold a token.
     pub(crate) takes_tokens_in_queries: bool,
     /// Whether any tenant does.
@@ -167,6 +175,8 @@ impl Config {
             .collect();
         Ok(Self {
             clients: clients::read(&root, &tenants)?,
+            tracing: traces::read(&root, &mut warnings)?,
+            rate_limits: rate_limits::read(&root, &routes, &tenants)?,
             delete_scopes: root
                 .section("grants", &["delete_scope"])?
                 .optional("delete_scope", http_values::scopes)?

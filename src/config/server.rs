@@ -32,6 +32,7 @@ pub struct ServerSettings {
     pub trusted_origins: HashSet<String>,
     pub cors: Option<Cors>,
     pub log_decisions: LogDecisions,
+    pub refusal_lines_per_second: usize,
     pub admin_listen: Option<SocketAddr>,
     pub admin_token: Option<Secret>,
     pub forward_auth: Option<ForwardAuthSettings>,
@@ -112,9 +113,8 @@ pub fn read(root: &Table<'_>, warnings: &mut Vec<Diagnostic>) -> Result<ServerSe
         ("all", LogDecisions::All),
         ("none", LogDecisions::None),
     ];
-    let log_decisions = root
-        .section("log", &["decisions"])?
-        .optional("decisions", |node| node.choice(&decisions))?;
+    let log = root.section("log", &["decisions", "refusals_per_second"])?;
+    let log_decisions = log.optional("decisions", |node| node.choice(&decisions))?;
     let cors = root.optional("cors", cors)?;
     let mut trusted_origins = root.optional("trusted_origins", origins)?.unwrap_or_default();
     trusted_origins.extend(
@@ -138,6 +138,11 @@ pub fn read(root: &Table<'_>, warnings: &mut Vec<Diagnostic>) -> Result<ServerSe
         trusted_origins,
         cors,
         log_decisions: log_decisions.unwrap_or(LogDecisions::Denied),
+        refusal_lines_per_second: log.count(
+            "refusals_per_second",
+            limits::REFUSAL_LINES_PER_SECOND,
+            1..=1_000_000_000,
+        )?,
         admin_listen,
         admin_token: admin.optional("token", |node| node.long_secret(SHORTEST_ADMIN_TOKEN))?,
         forward_auth: root.optional("forward_auth", forward_auth)?,
@@ -189,10 +194,17 @@ fn cors(node: &Node<'_>) -> Result<Cors> {
     }
     let exposed =
         table.optional("expose_headers", |node| node.list(Node::header_name))?.unwrap_or_default();
-    let exposed: Vec<_> = ["www-authenticate", "x-request-id", "retry-after", "dpop-nonce"]
-        .into_iter()
-        .chain(exposed.iter().map(http::HeaderName::as_str))
-        .collect();
+    let exposed: Vec<_> = [
+        "www-authenticate",
+        "x-request-id",
+        "retry-after",
+        "dpop-nonce",
+        "ratelimit",
+        "ratelimit-policy",
+    ]
+    .into_iter()
+    .chain(exposed.iter().map(http::HeaderName::as_str))
+    .collect();
     Ok(Cors {
         origins: if any { None } else { Some(origins(listed)?) },
         credentials,

@@ -12,7 +12,7 @@ use crate::token::SigningAlgorithm;
 
 const SHORTEST_STORE_SECRET: usize = 32;
 const DEFAULT_FILE: &str = "data/claimgate.db";
-const REDIS_KEYS: [&str; 4] = ["password", "sentinels", "ca_file", "prefix"];
+const REDIS_KEYS: [&str; 5] = ["password", "sentinels", "cluster", "ca_file", "prefix"];
 
 pub fn read(root: &Table<'_>) -> Result<(StoreSettings, MintSettings)> {
     let mint =
@@ -87,6 +87,7 @@ fn redis(table: &Table<'_>, node: &Node<'_>) -> Result<RedisSettings> {
             .collect::<String>()
     };
     Ok(RedisSettings {
+        cluster: cluster(table, &url)?,
         url,
         sentinels: table.optional("sentinels", |node| node.list(redis_url))?.unwrap_or_default(),
         authorities: table
@@ -94,6 +95,30 @@ fn redis(table: &Table<'_>, node: &Node<'_>) -> Result<RedisSettings> {
             .map(|authorities| as_pem(authorities).into_bytes()),
         prefix: table.optional("prefix", Node::string)?.unwrap_or_else(|| "claimgate".into()),
     })
+}
+
+fn cluster(table: &Table<'_>, url: &Url) -> Result<bool> {
+    if !table.flag("cluster", false)? {
+        return Ok(false);
+    }
+    if let Some(node) = table.get("sentinels") {
+        return Err(node
+            .fault("cannot go with `cluster`, which finds its master by itself")
+            .help("remove one of the two"));
+    }
+    if let Some(node) = table.get("url").filter(|_| !matches!(url.path(), "" | "/" | "/0")) {
+        return Err(node
+            .fault("names a database, and a cluster has only one")
+            .help("remove the number, and keep stores apart by `prefix`"));
+    }
+    if let Some(node) = table.get("prefix")
+        && node.text()?.contains("{}")
+    {
+        return Err(node
+            .fault("has an empty hash tag, so its keys would lie in several slots")
+            .help("remove the braces"));
+    }
+    Ok(true)
 }
 
 /// The Redis client would take the fragment `#insecure` as leave to skip the certificate check.

@@ -12,6 +12,7 @@ use crate::base::clock::UnixTime;
 use crate::config::{Upstream, UpstreamCredential};
 use crate::mint::{MintRequest, Minter};
 use crate::policy::{NoRoute, Permit, Route};
+use crate::rate::Allowance;
 use crate::refusal::{Code, Refusal};
 
 /// A request that was let in, with what is needed to forward it.
@@ -25,6 +26,8 @@ pub struct Admission<'g> {
     pub open: Arc<OpenRequest>,
     /// The request's `DPoP` header was for the gateway.
     pub used_dpop: bool,
+    /// Of the tightest rate limit that counted it.
+    pub allowance: Option<Allowance<'g>>,
     /// The provider's token, if the upstream is to get it.
     pub(super) original: Option<HeaderValue>,
 }

@@ -12,7 +12,7 @@ use super::Caller;
 use super::caller::{CacheWeights, LoginFacts};
 use crate::base::clock::{self, UnixTime};
 use crate::base::encoding::{Digest, base64url, sha256};
-use crate::base::limits;
+use crate::base::{limits, spans};
 use crate::config::Config;
 use crate::login::cookies::CookieJar;
 use crate::login::{LoadedLogin, LoginService, RelyingParty};
@@ -161,7 +161,7 @@ impl CachedLogin {
             if now >= seen.maintain_at
                 && let Ok(turn) = self.turn.clone().try_lock_owned()
             {
-                tokio::spawn(self.clone().maintain(turn, None));
+                spans::spawn(self.clone().maintain(turn, None));
             }
             return Ok(seen.caller.clone());
         }
@@ -209,7 +209,7 @@ impl CachedLogin {
             let turn = self.turn.clone().lock_owned().await;
             if is_needed(&self.snapshot.load()) {
                 // In a task of its own, so that a caller who hangs up does not cancel it half way.
-                tokio::spawn(self.clone().maintain(turn, rejected))
+                spans::spawn(self.clone().maintain(turn, rejected))
                     .await
                     .map_err(|_| not_refreshed())??;
             }

@@ -11,6 +11,7 @@ mod login_cache;
 pub mod method_override;
 mod open_request;
 mod possession;
+mod refused_tokens;
 mod revocation;
 mod seen_proofs;
 mod signal_polling;
@@ -40,6 +41,7 @@ use self::authorise::Presented;
 use self::caller::CacheWeights;
 use self::credential::{Authenticated, Credential};
 use self::login_cache::LoginCache;
+use self::refused_tokens::RefusedTokens;
 use self::seen_proofs::SeenProofs;
 use self::token_cache::TokenCache;
 use self::token_place::TokenPlace;
@@ -48,8 +50,10 @@ use crate::base::encoding::{Digest, sha256};
 use crate::base::limits;
 use crate::config::{Config, UpstreamCredential};
 use crate::grant::GrantRegistry;
+use crate::grant::store::Location;
 use crate::login::LoginService;
 use crate::policy::{Allow, Permit, Route};
+use crate::rate::{Allowance, Guesses, RateLimits};
 use crate::refusal::challenge::Demand;
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
@@ -67,7 +71,10 @@ pub struct Gate {
     pub cache_counts: Arc<CacheCounts>,
     pub signal_counts: Arc<SignalCounts>,
     pub seen_proofs: Arc<SeenProofs>,
+    pub rate_limits: RateLimits,
+    pub guesses: Arc<Guesses>,
     callers: TokenCache<Caller>,
+    refused_tokens: RefusedTokens,
     /// Counts the reloads before this one.
     generation: u64,
 }
@@ -77,6 +84,8 @@ pub struct Gate {
 pub struct CacheCounts {
     pub hits: Counter,
     pub misses: Counter,
+    /// It was known to be no good.
+    pub refused: Counter,
 }
 
 /// A request as the gate sees it.
@@ -93,6 +102,8 @@ pub struct Request<'a> {
     pub proxies: &'a [IpAddr],
     pub headers: &'a HeaderMap,
     pub arrival: Arrival<'a>,
+    /// The gateway sends it a second time, so rate limits have counted it.
+    pub is_resent: bool,
 }
 
 impl Gate {
@@ -132,6 +143,13 @@ impl Gate {
                 || Arc::new(SeenProofs::new(limits::REMEMBERED_PROOFS)),
                 |gate| gate.seen_proofs.clone(),
             ),
+            rate_limits: RateLimits::new(
+                &config.rate_limits,
+                matches!(config.store.location, Location::Redis(_)),
+                previous.map(|gate| &gate.rate_limits),
+            ),
+            guesses: previous.map(|gate| gate.guesses.clone()).unwrap_or_default(),
+            refused_tokens: RefusedTokens::new(),
             callers: TokenCache::new(config.cache_bytes),
             generation: previous.map_or(0, |gate| gate.generation + 1),
             config,
@@ -150,6 +168,7 @@ impl Gate {
         let routed = self.route(request.method, request.host, request.path)?;
         let route = &**routed.route;
         trace.note("route", || format!("{} ({})", route.name, route.pattern.written));
+        let of_address = self.count_address(route, request, trace)?;
         let method_override = method_override::of(request.headers)
             .map_err(|refusal| Denial::on(route, refusal, None))?;
 
@@ -193,7 +212,11 @@ impl Gate {
         if permit.identity().is_none() {
             authenticated = None;
         }
-        Ok(self.admission(permit, request, method_override.clone(), authenticated, now))
+        let mut admission =
+            self.admission(permit, request, method_override.clone(), authenticated, now);
+        let of_caller = self.count_caller(&admission, request, trace)?;
+        admission.allowance = Allowance::tighter(of_address, of_caller);
+        Ok(admission)
     }
 
     pub fn check_not_revoked(&self, caller: &Caller, now: UnixTime) -> Result<(), Refusal> {
@@ -216,6 +239,36 @@ impl Gate {
 
     pub fn cached_tokens(&self) -> u64 {
         self.callers.count() as u64
+    }
+
+    fn count_address<'g>(
+        &'g self,
+        route: &'g Route,
+        request: Request<'_>,
+        trace: &mut Trace,
+    ) -> Result<Option<Allowance<'g>>, Denial<'g>> {
+        if request.is_resent {
+            return Ok(None);
+        }
+        self.rate_limits
+            .count_address(route, request.ip, trace)
+            .map_err(|refusal| Denial::on(route, refusal, None))
+    }
+
+    /// It comes last, so that a caller who may not pass uses up nobody's quota.
+    fn count_caller<'g>(
+        &'g self,
+        admission: &Admission<'g>,
+        request: Request<'_>,
+        trace: &mut Trace,
+    ) -> Result<Option<Allowance<'g>>, Denial<'g>> {
+        let Some(caller) = admission.caller.as_ref().filter(|_| !request.is_resent) else {
+            return Ok(None);
+        };
+        let route = admission.permit.route();
+        self.rate_limits
+            .count_caller(route, caller.identity.profile(), trace)
+            .map_err(|refusal| Denial::on(route, refusal, Some(caller.clone())))
     }
 
     fn admission<'g>(
@@ -243,6 +296,7 @@ impl Gate {
             open,
             original: None,
             used_dpop: false,
+            allowance: None,
         };
         let Some(authenticated) = authenticated else { return admission };
         if matches!(upstream.credential, UpstreamCredential::Original) {
@@ -269,6 +323,10 @@ impl Gate {
         if let Some(caller) = self.cached_caller(&digest, tenants, now) {
             return Ok(caller);
         }
+        if let Some(refusal) = self.refused_tokens.get(&digest, now) {
+            self.cache_counts.refused.increment();
+            return Err(refusal);
+        }
         batch::yield_to_ready_requests().await;
         // Another request may have verified this token during the yield.
         if let Some(caller) = self.cached_caller(&digest, tenants, now) {
@@ -276,7 +334,10 @@ impl Gate {
         }
         self.cache_counts.misses.increment();
         // Boxed, so that the usual request does not carry the slow path's state around.
-        let identity = Box::pin(self.directory.identify(token, tenants, now, trace)).await?;
+        let identity =
+            Box::pin(self.directory.identify(token, tenants, now, trace)).await.inspect_err(
+                |refusal| self.refused_tokens.remember_if_final(digest, token, refusal, now),
+            )?;
         let caller = Arc::new(Caller::of_token(identity, CacheWeights::of(&self.config)));
         self.callers.insert(digest, caller.clone());
         Ok(caller)

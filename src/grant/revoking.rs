@@ -7,7 +7,7 @@ use super::store::{RecordKind, StoreError};
 use super::{Grant, GrantRegistry, Revocation, Target};
 use crate::base::clock::{self, UnixTime};
 use crate::base::encoding::Digest;
-use crate::base::limits;
+use crate::base::{limits, spans};
 use crate::tenant::{Identity, TenantSettings};
 
 /// Who revokes, and why.
@@ -188,7 +188,7 @@ impl GrantRegistry {
                 }
             })
         };
-        tokio::spawn(revoke).await.map_err(|error| StoreError::new(error.to_string()))?
+        spans::spawn(revoke).await.map_err(|error| StoreError::new(error.to_string()))?
     }
 
     /// The revocation has ended them; a record that stays behind is swept when it runs out.

@@ -68,6 +68,7 @@ pub async fn admit<'g>(
         ip: Ipv4Addr::LOCALHOST.into(),
         proxies: &[],
         headers,
+        is_resent: false,
         arrival: Arrival {
             method,
             path,

@@ -8,7 +8,8 @@ pub mod trace;
 
 use std::borrow::Cow;
 
-use http::StatusCode;
+use http::header::RETRY_AFTER;
+use http::{HeaderMap, StatusCode};
 
 use self::challenge::{Challenge, Demand};
 
@@ -20,6 +21,8 @@ pub struct Refusal {
     pub detail: Cow<'static, str>,
     /// `None` if the code says all that the challenge needs.
     pub challenge: Option<Box<Challenge>>,
+    /// Those that say when to come back.
+    pub retry_headers: Option<Box<HeaderMap>>,
 }
 
 /// The stable reasons for a refusal, which docs/endpoints.md lists.
@@ -48,6 +51,7 @@ pub enum Code {
     Forbidden,
     GroupsUnresolved,
     CrossSiteRequest,
+    RateLimited,
     // The gateway, a backend or a provider is at fault. Never 401: that would log users out.
     UpstreamUnreachable,
     UpstreamTimeout,
@@ -72,6 +76,12 @@ impl Refusal {
     /// The error goes on the scheme that the caller used (RFC 9449, section 7.2).
     pub fn in_dpop_scheme(mut self) -> Self {
         self.challenge.get_or_insert_default().is_dpop = true;
+        self
+    }
+
+    pub fn with_retry_after(mut self, seconds: u64, mut headers: HeaderMap) -> Self {
+        headers.insert(RETRY_AFTER, seconds.into());
+        self.retry_headers = Some(Box::new(headers));
         self
     }
 
@@ -106,7 +116,7 @@ impl Refusal {
 
 impl Code {
     pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Refusal {
-        Refusal { code: self, detail: detail.into(), challenge: None }
+        Refusal { code: self, detail: detail.into(), challenge: None, retry_headers: None }
     }
 
     pub fn name(self) -> &'static str {
@@ -142,6 +152,7 @@ impl Code {
             Self::Forbidden => (Status::FORBIDDEN, "forbidden"),
             Self::GroupsUnresolved => (Status::FORBIDDEN, "groups_unresolved"),
             Self::CrossSiteRequest => (Status::FORBIDDEN, "cross_site_request"),
+            Self::RateLimited => (Status::TOO_MANY_REQUESTS, "rate_limited"),
             Self::UpstreamUnreachable => (Status::BAD_GATEWAY, "upstream_unreachable"),
             Self::UpstreamTimeout => (Status::GATEWAY_TIMEOUT, "upstream_timeout"),
             Self::KeysUnavailable => (Status::SERVICE_UNAVAILABLE, "keys_unavailable"),

@@ -2,12 +2,14 @@
 
 use axum::response::{IntoResponse, Response};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderValue, StatusCode};
+use http::{HeaderName, HeaderValue, StatusCode};
 use serde_json::{Value, json};
 
 use super::{Refusal, challenge};
-use crate::base::encoding::{base64url, random};
+use crate::base::encoding::{base64url, public_random};
 
+pub const RATE_LIMIT: HeaderName = HeaderName::from_static("ratelimit");
+pub const RATE_LIMIT_POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
 const MEDIA_TYPE: &str = "application/problem+json";
 
 /// A refusal with the id that both its answer and its log line carry.
@@ -38,7 +40,7 @@ pub fn is_problem(response: &Response) -> bool {
 
 impl RefusalReport {
     pub fn new(refusal: Refusal) -> Self {
-        Self { refusal, request_id: base64url(random::<12>()) }
+        Self { refusal, request_id: base64url(&public_random()[..12]) }
     }
 
     pub fn document(&self) -> Value {
@@ -56,6 +58,9 @@ impl RefusalReport {
     pub fn attach_to(self, mut response: Response) -> Response {
         if response.status() == StatusCode::SERVICE_UNAVAILABLE {
             response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("5"));
+        }
+        if let Some(headers) = self.refusal.retry_headers.clone() {
+            response.headers_mut().extend(*headers);
         }
         if let Ok(id) = HeaderValue::from_str(&self.request_id) {
             response.headers_mut().insert("x-request-id", id);

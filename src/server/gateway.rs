@@ -115,7 +115,11 @@ impl Gateway {
         if tokio::time::timeout(gate.config.server.shutdown_grace, finish).await.is_err() {
             tracing::warn!("`shutdown.grace` is over; what is still open is cut");
         }
+        self.shared.refusal_lines.report();
         self.shared.registry.write_back().await;
+        if let Some(tracer) = &self.shared.tracer {
+            tracer.stop().await;
+        }
     }
 }
 

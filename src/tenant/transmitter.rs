@@ -10,7 +10,7 @@ use super::issuer::IssuerPattern;
 use super::keys::KeySet;
 use super::provider::ServiceToken;
 use crate::base::clock::{self, UnixTime};
-use crate::base::limits;
+use crate::base::{limits, spans};
 use crate::files::secret::Secret;
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
@@ -83,7 +83,7 @@ impl Transmitter {
             );
         }
         if keys.claim_refresh(now) {
-            let _ = tokio::spawn(keys.clone().refresh()).await;
+            let _ = spans::spawn(keys.clone().refresh()).await;
         }
         Ok(keys.verify(token, now, || Ok(()), &mut Trace::off()).await?.claims)
     }

@@ -84,7 +84,8 @@ async fn a_front_proxys_header_counts_in_its_own_form_and_never_from_a_stranger(
         unb64(&sha256_b64(der)).iter().map(|byte| format!("{byte:02x}")).collect::<String>()
     };
     let escaped = |text: &str| utf8_percent_encode(text, NON_ALPHANUMERIC).to_string();
-    let forms: [(&str, &str, &dyn Fn(&[u8]) -> String); 4] = [
+    type Encode<'a> = &'a dyn Fn(&[u8]) -> String;
+    let forms: [(&str, &str, Encode<'_>); 4] = [
         ("source = \"rfc9440\"", "client-cert", &|der| format!(":{}:", STANDARD.encode(der))),
         ("source = \"nginx\", header = \"X-Cert\"", "x-cert", &|der| {
             escaped(&pem("CERTIFICATE", der.to_vec()))

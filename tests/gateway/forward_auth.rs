@@ -27,6 +27,14 @@ path = "/registry/{*rest}"
 allow = "authenticated"
 verbatim_path = true
 token_from = "basic"
+[routes.limited]
+path = "/limited"
+allow = "anyone"
+[rate_limits.door]
+per = "ip"
+requests = 1
+every = "100h"
+routes = "limited"
 [routes.bare]
 path = "/bare"
 allow = "authenticated"
@@ -171,6 +179,13 @@ async fn behind(proxy: &str, recipe: &str, arguments: &[&str]) {
     with_proof("POST", &url, &bound, &proof).reply().await.ok();
     assert_eq!(world.backend.last().claims()["sub"], "acme:alice");
     world.stops(with_proof("POST", &url, &bound, &proof).reply(), "proof_invalid").await;
+
+    ask("GET", "/limited").reply().await.ok();
+    let limited = world.stops(ask("GET", "/limited").reply(), "rate_limited").await;
+    assert_eq!(
+        limited.header("ratelimit"),
+        format!("\"door\";r=0;t={}", limited.header("retry-after"))
+    );
 
     let unasked = world.backend.seen().len();
     let challenge = ask("GET", "/registry/a").reply().await;

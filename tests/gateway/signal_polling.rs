@@ -6,9 +6,11 @@ use serde_json::Map;
 
 use crate::support::*;
 
+type ById = Map<String, Value>;
+
 /// The events that wait at `/poll`, until they are acknowledged or refused.
 #[derive(Clone, Default)]
-struct Queue(Arc<Mutex<(Map<String, Value>, Map<String, Value>)>>);
+struct Queue(Arc<Mutex<(ById, ById)>>);
 
 impl Queue {
     fn add_to(provider: &Provider) -> Self {

@@ -19,7 +19,8 @@ fn assert_accepted(reply: &Reply) {
 async fn an_event_ends_the_user_or_the_login_that_it_names() {
     let (world, transmitter) = receiving(&with_signals("also = \"token-claims-change\"")).await;
     let opaque = |id: &str| json!({ "format": "opaque", "id": id });
-    let cases: [(&str, &dyn Fn(&str) -> Value, [bool; 2]); 12] = [
+    type Subject<'a> = &'a dyn Fn(&str) -> Value;
+    let cases: [(&str, Subject<'_>, [bool; 2]); 12] = [
         ("risc/account-disabled", &|sub| transmitter.user(sub), [true, true]),
         (
             "risc/account-purged",

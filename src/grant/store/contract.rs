@@ -20,13 +20,25 @@ async fn sqlite_keeps_the_contract() {
 #[ignore = "needs redis-server, which tests/run installs"]
 async fn redis_keeps_the_contract() {
     let server = redis_server::RedisServer::start("").await;
-    let settings = RedisSettings {
+    contract(&redis_at(&server, false)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server, which tests/run installs"]
+async fn a_redis_cluster_keeps_the_contract() {
+    let nodes = redis_server::start_cluster(3, 0).await;
+    let holder = redis_server::holder_of(&nodes, "{test}");
+    contract(&redis_at(&nodes[(holder + 1) % 3], true)).await;
+}
+
+fn redis_at(server: &redis_server::RedisServer, cluster: bool) -> Location {
+    Location::Redis(Box::new(RedisSettings {
         url: server.url().parse().unwrap(),
         sentinels: vec![],
+        cluster,
         authorities: None,
         prefix: "test".into(),
-    };
-    contract(&Location::Redis(Box::new(settings))).await;
+    }))
 }
 
 async fn contract(location: &Location) {

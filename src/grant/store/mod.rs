@@ -4,8 +4,9 @@
 mod contract;
 mod redis;
 mod sqlite;
+mod traced;
 
-pub use self::redis::RedisSettings;
+pub use self::redis::{RedisSettings, SharedCounts, Usage};
 
 use std::fmt::{self, Display};
 use std::path::PathBuf;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+use self::traced::Traced;
 use super::{Revocation, Revocations};
 use crate::base::clock::UnixTime;
 use crate::refusal::{Code, Refusal};
@@ -107,8 +109,10 @@ pub struct StoreError(String);
 
 pub async fn open(location: &Location, access: Access) -> Result<Arc<dyn Store>, StoreError> {
     let store: Arc<dyn Store> = match location {
-        Location::Sqlite(path) => Arc::new(sqlite::Sqlite::open(path, access)?),
-        Location::Redis(settings) => Arc::new(redis::Redis::new(settings, access)),
+        Location::Sqlite(path) => Arc::new(Traced(sqlite::Sqlite::open(path, access)?, "sqlite")),
+        Location::Redis(settings) => {
+            Arc::new(Traced(redis::Redis::open(settings, access).await?, "redis"))
+        }
     };
     match access {
         Access::Write if !store.exists().await? => return Err(StoreError::missing(location)),
@@ -128,6 +132,16 @@ pub async fn review(location: &Location) -> Result<Vec<String>, StoreError> {
     }
 }
 
+impl Location {
+    /// Only Redis is quick enough for them.
+    pub fn shared_counts(&self) -> Option<SharedCounts> {
+        match self {
+            Self::Sqlite(_) => None,
+            Self::Redis(settings) => Some(SharedCounts::new(settings)),
+        }
+    }
+}
+
 /// It names no password.
 impl Display for Location {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -141,7 +155,7 @@ impl Display for Location {
                     out,
                     "{}{database}, under the prefix {:?}",
                     settings.place(),
-                    settings.prefix
+                    settings.full_prefix()
                 )
             }
         }

@@ -24,7 +24,7 @@ pub fn restate(response: &mut Response, refusal: &Refusal) {
         StatusCode::BAD_REQUEST => 3,
         StatusCode::GATEWAY_TIMEOUT => 4,
         StatusCode::FORBIDDEN => 7,
-        StatusCode::PAYLOAD_TOO_LARGE => 8,
+        StatusCode::PAYLOAD_TOO_LARGE | StatusCode::TOO_MANY_REQUESTS => 8,
         StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => 12,
         StatusCode::UNAUTHORIZED => 16,
         _ => 14,

@@ -1,5 +1,6 @@
 //! The endpoints on `admin.listen`.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -32,7 +33,9 @@ impl FromRequestParts<Arc<Shared>> for ManagedUser {
     ) -> Result<Self, Problem> {
         let gate = shared.gate();
         let token = gate.config.server.admin_token.as_ref().ok_or_else(no_such_endpoint)?;
-        if !token.matches(bearer_token(&request.headers)?.as_bytes()) {
+        let from = *request.extensions.get::<IpAddr>().ok_or_else(no_such_endpoint)?;
+        let guess = bearer_token(&request.headers)?.as_bytes();
+        if !gate.guesses.judge("admin.token", from, || token.matches(guess)).await? {
             return Err(Code::SignatureInvalid.because("this is not the admin token").into());
         }
         let Path((tenant, subject)): Path<(String, String)> =

@@ -69,6 +69,7 @@ fn request_of(head: &Parts) -> Result<gate::Request<'_>, Refusal> {
         ip: info.ip,
         proxies: &[],
         headers: &head.headers,
+        is_resent: false,
         arrival: info.received.arrival(head),
     })
 }

@@ -6,12 +6,13 @@ use std::borrow::Cow;
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 use http::header::{AUTHORIZATION, CACHE_CONTROL, WWW_AUTHENTICATE};
+use http::request::Parts;
 use http::{HeaderMap, StatusCode};
 use percent_encoding::percent_decode;
 use serde_json::{Value, json};
 
 use super::form::Form;
-use super::{State, private_json};
+use super::{RequestInfo, State, private_json};
 use crate::base::clock;
 use crate::base::encoding::from_any_base64;
 use crate::gate::{ActiveToken, ExchangeError, ExchangeRequest, Gate, Owners, Revocable};
@@ -36,7 +37,7 @@ type Answer = Result<Response, OAuthError>;
 /// RFC 8693.
 pub async fn exchange(shared: State, request: Request) -> Answer {
     let (gate, (head, form)) = (shared.gate(), Form::of_body(request).await?);
-    let client = authenticate(&gate, &head.headers, &form)?;
+    let client = authenticate(&gate, &head, &form).await?;
     if form.required("grant_type")? != TOKEN_EXCHANGE {
         return Err(wrong("unsupported_grant_type", "the only grant here is the token exchange"));
     }
@@ -79,7 +80,7 @@ pub async fn exchange(shared: State, request: Request) -> Answer {
 /// RFC 7662.
 pub async fn introspect(shared: State, request: Request) -> Answer {
     let (gate, (head, form)) = (shared.gate(), Form::of_body(request).await?);
-    let client = authenticate(&gate, &head.headers, &form)?;
+    let client = authenticate(&gate, &head, &form).await?;
     let mut answer = match identify_active(&shared, &gate, client, &form).await? {
         Some(ActiveToken::Internal(claims, _)) if client.deals_with(&claims.aud) => {
             Value::Object(claims.to_members())
@@ -105,7 +106,7 @@ pub async fn introspect(shared: State, request: Request) -> Answer {
 /// RFC 7009. The answer is 200 only if the revocation is stored, or the token is certainly no good.
 pub async fn revoke(shared: State, request: Request) -> Answer {
     let (gate, (head, form)) = (shared.gate(), Form::of_body(request).await?);
-    let client = authenticate(&gate, &head.headers, &form)?;
+    let client = authenticate(&gate, &head, &form).await?;
     let others = || wrong("unauthorized_client", "the client may not act for this tenant's users");
     let is_admitted = |name: &str| {
         gate.directory.tenant_named(name).is_some_and(|tenant| client.tenants.admits(&tenant))
@@ -179,9 +180,9 @@ async fn identify_active(
     }
 }
 
-fn authenticate<'g>(
+async fn authenticate<'g>(
     gate: &'g Gate,
-    headers: &HeaderMap,
+    head: &Parts,
     form: &Form,
 ) -> Result<&'g Client, OAuthError> {
     let unknown = || {
@@ -191,7 +192,7 @@ fn authenticate<'g>(
         )
     };
     let (name, secret): (Cow<'_, [u8]>, Cow<'_, [u8]>) =
-        match (basic_credentials(headers), form.get("client_secret")?) {
+        match (basic_credentials(&head.headers), form.get("client_secret")?) {
             (Some(_), Some(_)) => {
                 return Err(wrong(
                     "invalid_request",
@@ -204,15 +205,15 @@ fn authenticate<'g>(
             }
             (None, None) => return Err(unknown()),
         };
-    let client = gate
-        .config
-        .clients
-        .get(&*String::from_utf8_lossy(&form_decoded(&name)))
-        .ok_or_else(unknown)?;
+    let client = gate.config.clients.get(&*String::from_utf8_lossy(&form_decoded(&name)));
+    let from = head.extensions.get::<RequestInfo>().ok_or_else(unknown)?.ip;
     // RFC 6749 has the secret form-encoded in Basic. curl and many libraries send it as it is.
-    (client.has_secret(&secret) | client.has_secret(&form_decoded(&secret)))
-        .then_some(client)
-        .ok_or_else(unknown)
+    let has_secret =
+        |client: &Client| client.has_secret(&secret) | client.has_secret(&form_decoded(&secret));
+    let secrets_name = client.map_or("", |client| &client.name);
+    let is_right = gate.guesses.judge(secrets_name, from, || client.is_some_and(has_secret)).await;
+    let is_right = is_right.map_err(|refusal| OAuthError("temporarily_unavailable", refusal))?;
+    client.filter(|_| is_right).ok_or_else(unknown)
 }
 
 fn basic_credentials(headers: &HeaderMap) -> Option<(Vec<u8>, Vec<u8>)> {
@@ -271,6 +272,7 @@ impl IntoResponse for OAuthError {
             "invalid_client" => {
                 (StatusCode::UNAUTHORIZED, Some([(WWW_AUTHENTICATE, "Basic realm=\"claimgate\"")]))
             }
+            _ if refusal.code == Code::RateLimited => (refusal.code.status(), None),
             _ if refusal.is_server_error() => (StatusCode::SERVICE_UNAVAILABLE, None),
             _ => (StatusCode::BAD_REQUEST, None),
         };

@@ -2,6 +2,8 @@
 
 mod original;
 
+use std::pin::pin;
+
 use axum::response::{IntoResponse, Response};
 use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, WWW_AUTHENTICATE};
 use http::request::Parts;
@@ -20,7 +22,7 @@ use crate::server::answer::pages::PageText;
 use crate::server::proxy::{self, identity_headers};
 use crate::server::request::{ConnectionContext, Outcome, changes};
 use crate::server::state::WorkerSettings;
-use crate::server::{endpoints, inbound};
+use crate::server::{endpoints, inbound, telemetry};
 
 pub async fn handle(connection: &ConnectionContext, request: Request<Incoming>) -> Response {
     let settings = connection.worker.settings();
@@ -28,9 +30,13 @@ pub async fn handle(connection: &ConnectionContext, request: Request<Incoming>) 
     let mut outcome = Outcome::new(&settings.gate, connection, &request);
     // A gRPC refusal has status 200, which a front proxy would take for a yes.
     outcome.is_grpc = false;
-    let mut response = decide(&settings, connection, proxy, &request.into_parts().0, &mut outcome)
-        .await
-        .unwrap_or_else(|denial| outcome.refuse(denial));
+    let (trace, (head, _)) = (outcome.log.trace.clone(), request.into_parts());
+    let decided = telemetry::within(
+        trace.as_deref(),
+        pin!(decide(&settings, connection, proxy, &head, &mut outcome)),
+    )
+    .await;
+    let mut response = decided.unwrap_or_else(|denial| outcome.refuse(denial));
     if outcome.needs_page(&response) {
         response = outcome.restate_as_page(response).await;
     }
@@ -77,6 +83,7 @@ async fn decide<'g>(
         ip: outcome.log.client,
         proxies: &[],
         headers,
+        is_resent: false,
         arrival: Arrival {
             method: &method,
             path: target.path(),

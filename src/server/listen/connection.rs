@@ -140,8 +140,14 @@ impl Connection {
     fn report(&self, error: &hyper::Error) {
         let ConnectionContext { worker, peer, .. } = &self.context;
         if error.is_parse() {
-            let wanted = worker.settings().gate.config.server.log_decisions;
-            telemetry::log_unreadable(wanted, &worker.metrics, peer.ip, error);
+            let (settings, lines) = (worker.settings(), &worker.shared.refusal_lines);
+            telemetry::log_unreadable(
+                &settings.gate.config.server,
+                lines,
+                &worker.metrics,
+                peer.ip,
+                error,
+            );
         } else if error.is_incomplete_message() {
             telemetry::log_first_half_close();
         }
@@ -154,7 +160,8 @@ impl Connection {
             ListenerKind::ForwardAuth => Box::pin(forward_auth::handle(context, request)).await,
             ListenerKind::Admin => {
                 let _slot = context.slot.start_request(context.worker.settings().capacity, 0);
-                let (head, body) = request.into_parts();
+                let (mut head, body) = request.into_parts();
+                head.extensions.insert(context.peer.ip);
                 let body = RequestBody::new(&head, body);
                 endpoints::call(&context.worker.admin_endpoints, Request::from_parts(head, body))
                     .await

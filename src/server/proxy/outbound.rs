@@ -20,6 +20,7 @@ use super::server_pool::{PooledConnection, SendFailure};
 use super::upload::{Upload, UploadProgress};
 use super::{early_answer, tokens, tunnel};
 use crate::base::errors::with_causes;
+use crate::base::spans::TRACEPARENT;
 use crate::config::{Config, UpstreamCredential};
 use crate::gate::{Admission, token_from};
 use crate::policy::split_after;
@@ -35,6 +36,8 @@ pub struct Outbound<'a> {
     pub client: &'a ClientInfo,
     pub credential: Option<HeaderValue>,
     pub is_grpc: bool,
+    /// In place of the caller's.
+    pub traceparent: Option<HeaderValue>,
 }
 
 impl Outbound<'_> {
@@ -65,6 +68,9 @@ impl Outbound<'_> {
             from.subprotocol && token_from::remove_from_subprotocols(&mut head.headers);
         headers::clean_request(&mut head.headers, &upload, protocol, self.client, self.config);
         headers::add_identity(&mut head.headers, self.credential.take(), self.admission);
+        if let Some(traceparent) = self.traceparent.take() {
+            head.headers.insert(TRACEPARENT, traceparent);
+        }
         strip_prefix(&mut head, forwarding.stripped_segments)?;
 
         let is_streamed = upload.progress().is_some();

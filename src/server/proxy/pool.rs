@@ -15,6 +15,7 @@ use super::replay::Recording;
 use super::server_pool::{PooledConnection, SendFailure, ServerPool};
 use super::upload::Upload;
 use crate::base::limits;
+use crate::base::spans::{CallSpan, Destination, TRACEPARENT};
 use crate::config::{Server, Upstream};
 
 /// One worker's connections to all upstreams.
@@ -84,19 +85,30 @@ impl UpstreamPool {
             let reused = if is_repeated { None } else { pool.reuse(protocol) };
             servers_left = servers_left.saturating_sub(usize::from(reused.is_none()));
             let may_try_another = reused.is_some() || servers_left > 0;
-            let mut connection = match reused {
-                Some(connection) => connection,
-                None => match Box::pin(pool.connect(protocol)).await {
-                    Ok(connection) => connection,
-                    Err(_) if may_try_another => continue,
-                    Err(failure) => return Err(failure),
-                },
+            let span = start_span(&mut request, &pool.server);
+            let connection = match reused {
+                Some(connection) => Ok(connection),
+                None => Box::pin(pool.connect(protocol)).await,
+            };
+            let mut connection = match connection {
+                Ok(connection) => connection,
+                Err(failure) => {
+                    span.fail("unreachable");
+                    if may_try_another {
+                        continue;
+                    }
+                    return Err(failure);
+                }
             };
             address(&mut request, &pool.server, host, protocol.is_http2());
             let mut failure = match connection.send(request).await {
-                Ok(response) => return Ok((response, connection)),
+                Ok(response) => {
+                    span.end_with_status(response.status());
+                    return Ok((response, connection));
+                }
                 Err(failure) => failure,
             };
+            span.fail("connection_lost");
 
             let unsent = match failure.take_message() {
                 Some(unsent) if may_try_another => {
@@ -174,4 +186,19 @@ fn address(
         .and_then(|host| Authority::try_from(host.as_bytes()).ok())
         .or_else(|| Some(server.authority.clone()));
     *request.uri_mut() = Uri::from_parts(target).unwrap_or_default();
+}
+
+/// Each attempt has its own.
+fn start_span(request: &mut Request<Upload>, server: &Server) -> CallSpan {
+    let (scheme, usual_port) = if server.tls.is_some() { ("https", 443) } else { ("http", 80) };
+    let span = CallSpan::http(request.method(), || Destination {
+        scheme,
+        host: server.authority.host(),
+        port: server.authority.port_u16().unwrap_or(usual_port),
+        path: request.uri().path(),
+    });
+    if let Some(traceparent) = span.traceparent() {
+        request.headers_mut().insert(TRACEPARENT, traceparent);
+    }
+    span
 }

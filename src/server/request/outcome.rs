@@ -1,5 +1,7 @@
 //! The end of every request: its refusal in the form that the caller reads, its log line, its count.
 
+use std::sync::Arc;
+
 use axum::response::{IntoResponse, Response};
 use http::header::{ALLOW, CACHE_CONTROL, LOCATION};
 use http::{HeaderValue, Method, StatusCode, Version};
@@ -8,6 +10,7 @@ use super::context::ConnectionContext;
 use super::navigation::Navigation;
 
 use crate::gate::{self, Admission, Denial, Gate};
+use crate::rate::Allowance;
 use crate::refusal::problem::{RefusalReport, is_problem, problem};
 use crate::refusal::{Code, challenge};
 use crate::server::answer::browser::{is_navigation, return_target, step_up_target};
@@ -25,6 +28,7 @@ pub struct Outcome<'g> {
     /// Set if a person is looking at the answer.
     navigation: Option<Box<Navigation>>,
     cors_origin: Option<HeaderValue>,
+    allowance: Option<Allowance<'g>>,
     pub is_grpc: bool,
 }
 
@@ -35,14 +39,15 @@ impl<'g> Outcome<'g> {
         request: &http::Request<B>,
     ) -> Self {
         let cors = gate.config.server.cors.as_ref();
+        let mut log =
+            RequestLog::new(request.method().clone(), request.uri().clone(), connection.peer.ip);
+        log.trace =
+            connection.worker.shared.tracer.as_ref().map(|tracer| Arc::new(tracer.begin(request)));
         Self {
             gate,
-            log: RequestLog::new(
-                request.method().clone(),
-                request.uri().clone(),
-                connection.peer.ip,
-            ),
+            log,
             login_url: None,
+            allowance: None,
             challenge: None,
             navigation: Navigation::of(request.headers()),
             cors_origin: cors.and_then(|cors| cors::allowed_origin(cors, request.headers())),
@@ -78,6 +83,7 @@ impl<'g> Outcome<'g> {
             Ok(admission) => {
                 self.log.route = Some(admission.permit.route());
                 self.log.caller = admission.caller.clone();
+                self.allowance = self.allowance.or(admission.allowance);
                 Ok(admission)
             }
             Err(mut denial) => {
@@ -118,7 +124,13 @@ impl<'g> Outcome<'g> {
         let server = &self.gate.config.server;
         let refused = response.extensions_mut().remove::<RefusalReport>();
         self.log.count(&connection.worker.metrics, refused.as_ref());
-        self.log.write(server.log_decisions, response.status(), refused.as_ref());
+        self.log.write(
+            server,
+            &connection.worker.shared.refusal_lines,
+            response.status(),
+            refused.as_ref(),
+        );
+        self.log.end_span(self.gate.public_url.scheme(), response.status(), refused.as_ref());
         if response.status() == StatusCode::UNAUTHORIZED
             && refused.is_some()
             && self.gate.config.takes_dpop
@@ -129,6 +141,9 @@ impl<'g> Outcome<'g> {
             && let Some(refused) = refused
         {
             grpc::restate(&mut response, &refused.refusal);
+        }
+        if let Some(allowance) = self.allowance {
+            allowance.add_to(response.headers_mut());
         }
         if let Some(cors) = &server.cors {
             cors::add_headers(cors, self.cors_origin, response.headers_mut());

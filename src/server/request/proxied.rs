@@ -54,7 +54,7 @@ impl<'g> ProxiedRequest<'g, '_> {
         outcome: &mut Outcome<'g>,
     ) -> Result<(Response, Option<Box<SentToken>>), Denial<'g>> {
         let (config, slot) = (&self.settings.gate.config, self.slot);
-        let admission = self.admit(&head, now, outcome).await?;
+        let admission = self.admit(&head, which, now, outcome).await?;
 
         let login = if which == Try::First { admission.login_whose_token_is_sent() } else { None };
         let may_be_sent_again = login.is_some() || admission.open.is_idempotent();
@@ -80,6 +80,11 @@ impl<'g> ProxiedRequest<'g, '_> {
             client: self.client,
             credential,
             is_grpc: outcome.is_grpc,
+            traceparent: outcome
+                .log
+                .trace
+                .as_ref()
+                .and_then(|trace| trace.traceparent_if_not_sampled()),
         };
         let response = slot.unless_revoked(pin!(outbound.forward(head, upload, slot))).await?;
         let rejected =
@@ -107,6 +112,7 @@ impl<'g> ProxiedRequest<'g, '_> {
     async fn admit(
         &self,
         head: &Parts,
+        which: Try,
         now: UnixTime,
         outcome: &mut Outcome<'g>,
     ) -> Result<Admission<'g>, Denial<'g>> {
@@ -118,6 +124,7 @@ impl<'g> ProxiedRequest<'g, '_> {
             ip: self.client.ip,
             proxies: &self.client.proxies,
             headers: &head.headers,
+            is_resent: which == Try::Second,
             arrival: self.received.arrival(head),
         };
         let admitted = self.settings.gate.admit(request, now, &mut Trace::off()).await;

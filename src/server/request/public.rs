@@ -1,5 +1,6 @@
 //! The first steps of every request on `listen`, up to where endpoints and proxy part.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use axum::response::Response;
@@ -18,11 +19,18 @@ use crate::server::endpoints::{self, RequestInfo};
 use crate::server::inbound::{self, ClientInfo, Received};
 use crate::server::proxy::Upload;
 use crate::server::state::WorkerSettings;
+use crate::server::telemetry;
 
 pub async fn handle(connection: &ConnectionContext, request: Request<Incoming>) -> Response {
     let settings = connection.worker.settings();
     let mut outcome = Outcome::new(&settings.gate, connection, &request);
-    let mut response = match answer(&settings, connection, request, &mut outcome).await {
+    let trace = outcome.log.trace.clone();
+    let answered = telemetry::within(
+        trace.as_deref(),
+        pin!(answer(&settings, connection, request, &mut outcome)),
+    )
+    .await;
+    let mut response = match answered {
         Ok(response) => response,
         Err(denial) => outcome.refuse(denial),
     };

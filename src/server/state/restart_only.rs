@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use url::Url;
 
-use crate::config::{Config, ForwardAuthSettings};
+use crate::config::{Config, ForwardAuthSettings, TraceSettings};
 use crate::grant::StoreSettings;
 use crate::mint::MintSettings;
 
@@ -18,6 +18,7 @@ pub struct RestartOnlySettings {
     forward_auth: Option<ForwardAuthSettings>,
     store: StoreSettings,
     mint: MintSettings,
+    tracing: Option<TraceSettings>,
 }
 
 impl RestartOnlySettings {
@@ -32,6 +33,7 @@ impl RestartOnlySettings {
             forward_auth: server.forward_auth,
             store: config.store.clone(),
             mint: config.mint.clone(),
+            tracing: config.tracing.clone(),
         }
     }
 
@@ -45,6 +47,7 @@ impl RestartOnlySettings {
             ("forward_auth", self.forward_auth != new.forward_auth),
             ("store", self.store != new.store),
             ("mint", self.mint != new.mint),
+            ("tracing", self.tracing != new.tracing),
         ];
         settings.into_iter().filter(|(_, differs)| *differs).map(|(name, _)| name).collect()
     }

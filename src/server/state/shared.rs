@@ -16,7 +16,7 @@ use crate::gate::Gate;
 use crate::grant::GrantRegistry;
 use crate::grant::store::{Access, StoreError};
 use crate::mint::{KeyringStore, Minter, SigningKeys};
-use crate::server::telemetry::{ReloadCounts, Scrape, WorkerStats};
+use crate::server::telemetry::{RefusalLines, ReloadCounts, Scrape, Tracer, WorkerStats};
 
 /// The state that all threads of a running gateway share.
 pub struct Shared {
@@ -30,6 +30,8 @@ pub struct Shared {
     pub front_proxy: Option<FrontProxy>,
     pub stopping: AtomicBool,
     pub reloads: Arc<ReloadCounts>,
+    pub refusal_lines: RefusalLines,
+    pub tracer: Option<Tracer>,
     /// The one that accepts connections and runs `maintain`.
     pub runtime: tokio::runtime::Handle,
     pub workers: Vec<WorkerStats>,
@@ -52,6 +54,8 @@ impl Shared {
             stopping: AtomicBool::default(),
             runtime: tokio::runtime::Handle::current(),
             reloads: Arc::default(),
+            refusal_lines: RefusalLines::default(),
+            tracer: Tracer::start(config.tracing.clone()).await,
             workers: (0..config.server.workers).map(|_| WorkerStats::default()).collect(),
             gates: watch::Sender::new(Arc::new(Gate::new(config, registry.clone(), public_url))),
             registry,
@@ -67,6 +71,7 @@ impl Shared {
             gate: self.gate(),
             workers: self.workers.clone(),
             reloads: self.reloads.clone(),
+            spans: self.tracer.as_ref().map(|tracer| tracer.counts.clone()).unwrap_or_default(),
             runtime: self.runtime.clone(),
         }
     }
@@ -74,20 +79,24 @@ impl Shared {
     /// Keeps keys and revocations current. Never returns.
     pub async fn maintain(&self) {
         tokio::join!(
-            self.follow_providers(),
+            self.follow_settings(),
             self.registry.follow(),
             self.registry.sweep(),
+            self.refusal_lines.report_each_second(),
             self.minter.keys.maintain()
         );
     }
 
-    async fn follow_providers(&self) {
+    /// The work that starts anew with each reload.
+    async fn follow_settings(&self) {
+        let shared_counts = self.gate().config.store.location.shared_counts();
         let (mut gates, name_in_leases) = (self.gates.subscribe(), random_id());
         loop {
             let gate = gates.borrow_and_update().clone();
             tokio::select! {
                 () = gate.directory.keep_keys_fresh() => {}
                 () = gate.poll_for_signals(&name_in_leases) => {}
+                () = gate.rate_limits.share(shared_counts.as_ref()) => {}
                 _ = gates.changed() => {}
             }
         }

@@ -1,20 +1,22 @@
-//! One request's log line and its count.
+//! One request's log line, its count and its span.
 
-use crate::refusal::Code;
 use std::net::IpAddr;
 use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use http::{Method, StatusCode, Uri};
+use opentelemetry::KeyValue;
+use opentelemetry::trace::Status;
 
 use super::metrics::WorkerMetrics;
-use crate::base::limits;
-use crate::config::LogDecisions;
+use super::refusal_lines::RefusalLines;
+use super::tracer::RequestTrace;
+use crate::base::{limits, spans};
+use crate::config::{LogDecisions, ServerSettings};
 use crate::gate::Caller;
 use crate::policy::Route;
+use crate::refusal::Code;
 use crate::refusal::problem::RefusalReport;
-
-const LOGGED_CHARACTERS: usize = 512;
 
 /// What is known of a request so far. It is filled in as the request goes through the pipeline.
 pub struct RequestLog<'g> {
@@ -24,11 +26,20 @@ pub struct RequestLog<'g> {
     pub client: IpAddr,
     pub route: Option<&'g Route>,
     pub caller: Option<Arc<Caller>>,
+    pub trace: Option<Arc<RequestTrace>>,
 }
 
 impl RequestLog<'_> {
     pub fn new(method: Method, target: Uri, client: IpAddr) -> Self {
-        Self { started: Instant::now(), method, target, client, route: None, caller: None }
+        Self {
+            started: Instant::now(),
+            method,
+            target,
+            client,
+            route: None,
+            caller: None,
+            trace: None,
+        }
     }
 
     pub fn count(&self, metrics: &WorkerMetrics, refused: Option<&RefusalReport>) {
@@ -41,23 +52,61 @@ impl RequestLog<'_> {
         metrics.count(route, tenant, code, self.started.elapsed());
     }
 
-    /// The query is left out, since it may hold secrets; so may what follows a `;`.
-    pub fn write(&self, wanted: LogDecisions, status: StatusCode, refused: Option<&RefusalReport>) {
-        let is_wanted =
-            wanted == LogDecisions::All || wanted == LogDecisions::Denied && refused.is_some();
+    /// It names neither the user nor the query.
+    pub fn end_span(&self, scheme: &str, status: StatusCode, refused: Option<&RefusalReport>) {
+        let Some(span) = self.trace.as_ref().and_then(|trace| trace.span()) else { return };
+        let decision = refused.map_or("allowed", |refused| refused.refusal.code.name());
+        span.set_attributes([
+            spans::method_attribute(&self.method),
+            spans::status_attribute(status),
+            KeyValue::new("url.path", spans::shown_path(self.target.path())),
+            KeyValue::new("url.scheme", scheme.to_owned()),
+            KeyValue::new("client.address", self.client.to_string()),
+            KeyValue::new("claimgate.decision", decision),
+        ]);
+        if let Some(route) = self.route {
+            let pattern = route.pattern.written.to_string();
+            span.update_name(format!("{} {pattern}", spans::span_name(&self.method)));
+            span.set_attributes([
+                KeyValue::new("http.route", pattern),
+                KeyValue::new("claimgate.route", route.name.clone()),
+            ]);
+        }
+        if let Some(caller) = &self.caller {
+            span.set_attribute(KeyValue::new(
+                "claimgate.tenant",
+                caller.identity.profile().tenant.name.clone(),
+            ));
+        }
+        if let Some(refused) = refused {
+            span.set_attribute(KeyValue::new("claimgate.request_id", refused.request_id.clone()));
+        }
+        if status.is_server_error() {
+            span.set_attribute(KeyValue::new("error.type", status.as_str().to_owned()));
+            span.set_status(Status::error(""));
+        }
+        span.end();
+    }
+
+    /// The query is left out, since it may hold secrets.
+    pub fn write(
+        &self,
+        server: &ServerSettings,
+        lines: &RefusalLines,
+        status: StatusCode,
+        refused: Option<&RefusalReport>,
+    ) {
+        let is_wanted = match refused {
+            Some(refused) => gets_line(refused.refusal.code, server, lines),
+            None => server.log_decisions == LogDecisions::All,
+        };
         if !is_wanted {
             return;
         }
         let profile = self.caller.as_ref().map(|caller| caller.identity.profile());
         tracing::info!(
             method = self.method.as_str().chars().take(limits::METHOD_BYTES).collect::<String>(),
-            path = self
-                .target
-                .path()
-                .chars()
-                .take_while(|c| *c != ';')
-                .take(LOGGED_CHARACTERS)
-                .collect::<String>(),
+            path = spans::shown_path(self.target.path()),
             client = self.client.to_string(),
             route = self.route.map(|route| route.name.as_str()),
             tenant = profile.map(|profile| profile.tenant.name.as_str()),
@@ -66,6 +115,7 @@ impl RequestLog<'_> {
             code = refused.map(|refused| refused.refusal.code.name()),
             detail = refused.map(|refused| &*refused.refusal.detail),
             request_id = refused.map(|refused| refused.request_id.as_str()),
+            trace_id = self.trace.as_ref().map(|trace| trace.id().to_string()),
             "{}",
             if refused.is_some() { "refused" } else { "allowed" },
         );
@@ -74,14 +124,15 @@ impl RequestLog<'_> {
 
 /// For a request that is not HTTP as hyper reads it. Its error quotes nothing of the request.
 pub fn log_unreadable(
-    wanted: LogDecisions,
+    server: &ServerSettings,
+    lines: &RefusalLines,
     metrics: &WorkerMetrics,
     client: IpAddr,
     error: &hyper::Error,
 ) {
     let code = Code::RequestInvalid.name();
     metrics.count("", "", code, Duration::ZERO);
-    if wanted == LogDecisions::None {
+    if !gets_line(Code::RequestInvalid, server, lines) {
         return;
     }
     let detail = if error.is_parse_too_large() {
@@ -92,6 +143,10 @@ pub fn log_unreadable(
         )
     };
     tracing::info!(client = client.to_string(), code, detail, "refused");
+}
+
+fn gets_line(code: Code, server: &ServerSettings, lines: &RefusalLines) -> bool {
+    server.log_decisions != LogDecisions::None && lines.admit(code, server.refusal_lines_per_second)
 }
 
 /// Most such clients have simply gone, so once is enough.

@@ -11,6 +11,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use tokio::runtime::Handle;
 
+use super::exporter::SpanCounts;
 use super::metrics::{BUCKETS, Latency, ReloadCounts, WorkerMetrics};
 use crate::base::clock;
 use crate::gate::Gate;
@@ -21,6 +22,7 @@ pub struct Scrape {
     pub gate: Arc<Gate>,
     pub workers: Vec<WorkerStats>,
     pub reloads: Arc<ReloadCounts>,
+    pub spans: Arc<SpanCounts>,
     /// The one that accepts connections, fetches keys and follows the store.
     pub runtime: Handle,
 }
@@ -99,7 +101,11 @@ impl Scrape {
         let load = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
 
         let cache = &self.gate.cache_counts;
-        let counts = [("hit", cache.hits.total()), ("miss", cache.misses.total())];
+        let counts = [
+            ("hit", cache.hits.total()),
+            ("miss", cache.misses.total()),
+            ("refused", cache.refused.total()),
+        ];
         by_result("claimgate_token_cache", "Look-ups of verified tokens.", &counts)?;
 
         let key_sets = || self.gate.directory.key_sets().map(|keys| keys.state());
@@ -128,9 +134,19 @@ impl Scrape {
         let counts = [("ok", load(&signals.polls)), ("failed", load(&signals.failed_polls))];
         by_result("claimgate_signal_polls", "Polls of transmitters.", &counts)?;
 
+        let counts = [("ok", load(&self.spans.exported)), ("failed", load(&self.spans.failed))];
+        by_result("claimgate_spans", "Spans that were sent to the collector.", &counts)?;
+
         let counts =
             [("ok", load(&self.reloads.succeeded)), ("failed", load(&self.reloads.failed))];
-        by_result("claimgate_reloads", "Reloads of the settings.", &counts)
+        by_result("claimgate_reloads", "Reloads of the settings.", &counts)?;
+
+        let by_limit = self
+            .gate
+            .rate_limits
+            .refusals()
+            .map(|(name, count)| (vec![("limit", name.to_owned())], count));
+        counters(out, "claimgate_rate_limited", "Requests that a rate limit refused.", by_limit)
     }
 
     fn gauges(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
@@ -171,6 +187,11 @@ impl Scrape {
                 "claimgate_remembered_proofs",
                 "DPoP proofs that are remembered against replay.",
                 gate.seen_proofs.count() as i64,
+            ),
+            (
+                "claimgate_rate_limit_keys",
+                "Users, clients, tenants and addresses that are being counted.",
+                gate.rate_limits.key_count() as i64,
             ),
             (
                 "claimgate_revocations",

@@ -12,8 +12,8 @@ use super::published::{Key, KeyList};
 use super::source::FetchedKeys;
 use super::{KeySource, Metadata, jwks};
 use crate::base::clock::{self, NEVER, UnixTime};
-use crate::base::limits;
 use crate::base::provider_client::ProviderError;
+use crate::base::{limits, spans};
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 use crate::token::{Jws, SignedClaims};
@@ -158,7 +158,7 @@ impl KeySet {
         }
         may_fetch()?;
         // In a task of its own, so that a caller who hangs up does not cancel it for the others.
-        let _ = tokio::spawn(self.clone().fetch(turn, Cause::Caller)).await;
+        let _ = spans::spawn(self.clone().fetch(turn, Cause::Caller)).await;
         Ok(())
     }
 

@@ -12,8 +12,8 @@ use url::Url;
 
 use super::{ClientCredentials, TokenAnswer, TokenError};
 use crate::base::encoding::bearer;
-use crate::base::limits;
 use crate::base::provider_client::{ProviderClient, ProviderError};
+use crate::base::{limits, spans};
 
 /// For a provider that leaves out `expires_in`.
 const ASSUMED_LIFE: Duration = Duration::from_secs(60);
@@ -66,7 +66,7 @@ impl ServiceToken {
         }
         let turn = self.turn.clone().lock_owned().await;
         // In a task of its own, so that a caller who hangs up does not cancel it for the others.
-        let renewal = tokio::spawn(self.clone().renew(turn)).await;
+        let renewal = spans::spawn(self.clone().renew(turn)).await;
         renewal.map_err(|error| ProviderError::new(error.to_string()))?
     }
 

@@ -125,6 +125,7 @@ impl Reply {
             "route_unknown" => 404,
             "method_not_allowed" => 405,
             "body_too_large" => 413,
+            "rate_limited" => 429,
             "upstream_unreachable" => 502,
             "keys_unavailable" | "store_unavailable" | "provider_unavailable" | "overloaded" => 503,
             "upstream_timeout" => 504,

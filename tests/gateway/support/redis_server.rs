@@ -57,6 +57,51 @@ impl RedisServer {
     }
 }
 
+/// The masters come first, and share the slots evenly. Each further node is a replica of one of them.
+pub async fn start_cluster(masters: usize, replicas: usize) -> Vec<RedisServer> {
+    let mut nodes = Vec::new();
+    for _ in 0..masters + replicas {
+        let settings = format!(
+            "cluster-enabled yes\ncluster-port {}\ncluster-node-timeout 2000\ncluster-replica-validity-factor 0\nrepl-diskless-sync-delay 0",
+            free_port()
+        );
+        nodes.push(RedisServer::start(&settings).await);
+    }
+    let mut create = tokio::process::Command::new("redis-cli");
+    create
+        .args(["--cluster", "create"])
+        .args(nodes.iter().map(|node| format!("127.0.0.1:{}", node.port)));
+    create
+        .args(["--cluster-yes", "--cluster-replicas", &(replicas / masters).to_string()])
+        .kill_on_drop(true);
+    let created =
+        tokio::time::timeout(Duration::from_secs(120), create.output()).await.unwrap().unwrap();
+    assert!(created.status.success(), "{}", String::from_utf8_lossy(&created.stdout));
+    let is_ready = |node: &RedisServer| {
+        node.ask::<String>(&["CLUSTER", "INFO"]).contains("cluster_state:ok")
+            && node.ask::<String>(&["CLUSTER", "NODES"]).matches("slave").count() == replicas
+            && !node.ask::<String>(&["INFO", "replication"]).contains("master_link_status:down")
+    };
+    for _ in 0..1200 {
+        if nodes.iter().all(is_ready) {
+            return nodes;
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+    panic!("the cluster did not form");
+}
+
+/// Which of the nodes is the master of this key's slot.
+pub fn holder_of(nodes: &[RedisServer], key: &str) -> usize {
+    let holds = |node: &RedisServer| {
+        let connection = redis::Client::open(node.url()).unwrap().get_connection();
+        connection
+            .and_then(|mut connection| redis::cmd("EXISTS").arg(key).exec(&mut connection))
+            .is_ok()
+    };
+    nodes.iter().position(holds).unwrap()
+}
+
 async fn launch(folder: &std::path::Path, port: u16) -> Child {
     let is_sentinel =
         std::fs::read_to_string(folder.join("redis.conf")).unwrap().contains("sentinel monitor");

@@ -1,17 +1,21 @@
 //! A connection to the Redis master, made again after any failure.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Client, RedisResult, TlsCertificates};
+use redis::{AsyncConnectionConfig, Client, RedisError, RedisResult, TlsCertificates};
 use url::Url;
 
+use super::cluster::{self, ClusterView};
 use crate::base::limits;
 use crate::grant::store::StoreError;
+use crate::sync::locks::lock;
 
-const SENTINEL_CALL_TIME: Duration = Duration::from_millis(700);
+/// For a sentinel, or a cluster's node, to name the master.
+const LOOKUP_TIME: Duration = Duration::from_millis(700);
+const REDIRECT_PAUSE: Duration = Duration::from_millis(50);
 
 /// How Redis is reached. The URLs may hold passwords, so this has no `Debug`.
 #[derive(Clone, PartialEq)]
@@ -19,6 +23,8 @@ pub struct RedisSettings {
     /// With `sentinels`, its host is the master's name.
     pub url: Url,
     pub sentinels: Vec<Url>,
+    /// `url` is any node of a Redis Cluster.
+    pub cluster: bool,
     /// PEM, trusted instead of the system's authorities.
     pub authorities: Option<Vec<u8>>,
     pub prefix: String,
@@ -28,44 +34,76 @@ pub struct RedisSettings {
 pub struct RedisConnection {
     settings: RedisSettings,
     open: ArcSwapOption<(Url, MultiplexedConnection)>,
+    /// A key of the store, whose slot it follows in a cluster.
+    key: String,
+    /// The cluster's nodes, in the order in which they are asked.
+    nodes: Arc<Mutex<Vec<Url>>>,
 }
 
 impl RedisSettings {
+    /// What every key starts with.
+    pub fn full_prefix(&self) -> String {
+        if self.cluster { cluster::in_one_slot(&self.prefix) } else { self.prefix.clone() }
+    }
+
     pub fn place(&self) -> String {
         format!("Redis at {}", &self.url[url::Position::BeforeHost..url::Position::AfterPort])
     }
 }
 
 impl RedisConnection {
-    pub fn new(settings: &RedisSettings) -> Self {
-        Self { settings: settings.clone(), open: ArcSwapOption::empty() }
+    pub fn new(settings: &RedisSettings, key: String) -> Self {
+        let nodes = Arc::new(Mutex::new(vec![settings.url.clone()]));
+        Self { settings: settings.clone(), open: ArcSwapOption::empty(), key, nodes }
     }
 
+    /// A second connection to the same master.
+    pub fn another(&self) -> Self {
+        Self { nodes: self.nodes.clone(), ..Self::new(&self.settings, self.key.clone()) }
+    }
+
+    /// `call` is made again only if Redis says that it did nothing.
     pub async fn call<T, F>(
         &self,
-        call: impl FnOnce(MultiplexedConnection) -> F,
+        call: impl Fn(MultiplexedConnection) -> F,
     ) -> Result<T, StoreError>
     where
         F: Future<Output = RedisResult<T>>,
     {
-        let attempt = async {
-            let open = match self.open.load_full() {
-                Some(open) => open,
-                None => self.connect().await?,
-            };
-            call(open.1.clone()).await.map_err(|error| self.fault(error))
+        let mut redirect = None;
+        let attempts = async {
+            loop {
+                let open = match self.open.load_full() {
+                    Some(open) => open,
+                    None => self.connect().await?,
+                };
+                match call(open.1.clone()).await {
+                    Err(error) if self.settings.cluster && cluster::is_redirect(&error) => {
+                        if self.has_moved().await {
+                            self.close();
+                        }
+                        redirect = Some(error);
+                        tokio::time::sleep(REDIRECT_PAUSE).await;
+                    }
+                    outcome => return outcome.map_err(|error| self.explain(&error)),
+                }
+            }
         };
-        let outcome = tokio::time::timeout(limits::STORE_CALL_TIME, attempt).await;
-        outcome
-            .unwrap_or_else(|_| Err(self.fault("it does not answer")))
-            .inspect_err(|_| self.close())
+        let outcome = tokio::time::timeout(limits::STORE_CALL_TIME, attempts).await;
+        let late =
+            |_| match &redirect {
+                Some(error) => Err(self
+                    .fault(format!("the store's slot is being moved, or has no master: {error}"))),
+                None => Err(self.fault("it does not answer")),
+            };
+        outcome.unwrap_or_else(late).inspect_err(|_| self.close())
     }
 
     pub fn close(&self) {
         self.open.store(None);
     }
 
-    /// Whether the sentinels name another master than the one connected to, which may not know yet.
+    /// Whether the sentinels or the cluster name another master than the one connected to, which may not know yet.
     pub async fn has_moved(&self) -> bool {
         let Some(open) = self.open.load_full() else { return false };
         self.master().await.is_ok_and(|master| master != open.0)
@@ -79,6 +117,13 @@ impl RedisConnection {
         self.settings.place()
     }
 
+    fn explain(&self, error: &RedisError) -> StoreError {
+        if !self.settings.cluster && matches!(error.code(), Some("MOVED" | "CROSSSLOT")) {
+            return self.fault("it is a Redis Cluster; set `store.cluster = true`");
+        }
+        self.fault(error)
+    }
+
     async fn connect(&self) -> Result<Arc<(Url, MultiplexedConnection)>, StoreError> {
         let url = self.master().await?;
         let connection = self.dial(&url).await.map_err(|error| self.fault(error))?;
@@ -88,6 +133,41 @@ impl RedisConnection {
     }
 
     async fn master(&self) -> Result<Url, StoreError> {
+        if self.settings.cluster {
+            self.master_in_cluster().await
+        } else {
+            self.master_by_sentinels().await
+        }
+    }
+
+    async fn master_in_cluster(&self) -> Result<Url, StoreError> {
+        let (nodes, mut failure) = (lock(&self.nodes).clone(), String::new());
+        for node in nodes {
+            // If this call is cut short, the next begins with another node.
+            lock(&self.nodes).sort_by_key(|known| *known == node);
+            let ask = async { cluster::view(&mut self.dial(&node).await?, &node, &self.key).await };
+            failure = match tokio::time::timeout(LOOKUP_TIME, ask).await {
+                Ok(Ok(ClusterView { master: Some(master), mut nodes })) => {
+                    if !nodes.contains(&self.settings.url) {
+                        nodes.push(self.settings.url.clone());
+                    }
+                    // A master that is cut off would go on naming itself.
+                    nodes.sort_by_key(|known| (*known == master, *known != node));
+                    *lock(&self.nodes) = nodes;
+                    return Ok(master);
+                }
+                Ok(Ok(_)) => "no node serves the store's slot".to_owned(),
+                Ok(Err(error)) => error.to_string(),
+                Err(_) => "it does not answer".to_owned(),
+            };
+        }
+        Err(self.fault(format!(
+            "no node of the cluster (`store.cluster`) names the master; the last: {failure}"
+        )))
+    }
+
+    /// Without sentinels, it is the URL itself.
+    async fn master_by_sentinels(&self) -> Result<Url, StoreError> {
         let mut url = self.settings.url.clone();
         let mut failure = None;
         for sentinel in &self.settings.sentinels {
@@ -110,10 +190,9 @@ impl RedisConnection {
                     answer => answer,
                 }
             };
-            failure = Some(match tokio::time::timeout(SENTINEL_CALL_TIME, ask).await {
+            failure = Some(match tokio::time::timeout(LOOKUP_TIME, ask).await {
                 Ok(Ok(Some((host, port)))) => {
-                    let host = if host.contains(':') { format!("[{host}]") } else { host };
-                    url.set_host(Some(&host)).map_err(|error| self.fault(error))?;
+                    cluster::set_host(&mut url, &host).map_err(|error| self.fault(error))?;
                     let _ = url.set_port(Some(port));
                     return Ok(url);
                 }

@@ -6,14 +6,14 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use super::connection::RedisConnection;
-use super::{Redis, RedisSettings, scripts};
+use super::{Redis, scripts};
 use crate::base::clock;
 use crate::grant::store::{Access, StoreError};
 use crate::grant::{Mark, Revocation, Revocations};
 use crate::sync::locks::lock;
 
 const BLOCK_MILLISECONDS: u64 = 500;
-const ASK_SENTINELS_EVERY: Duration = Duration::from_secs(1);
+const ASK_FOR_MASTER_EVERY: Duration = Duration::from_secs(1);
 
 /// Reads the revocations that any replica adds to Redis.
 pub struct Follower {
@@ -27,7 +27,7 @@ struct State {
     position: Option<Position>,
     /// Appended here and not yet passed in the stream. A failover could lose them unnoticed.
     unconfirmed: Vec<Revocation>,
-    sentinels_asked_at: Option<Instant>,
+    master_asked_at: Option<Instant>,
 }
 
 /// An entry's id and its random tag: after a failover another entry could have the same id.
@@ -38,8 +38,8 @@ struct Position(String, Vec<u8>);
 type Entry = (String, Vec<Vec<u8>>);
 
 impl Follower {
-    pub fn new(settings: &RedisSettings) -> Self {
-        Self { connection: RedisConnection::new(settings), state: Mutex::default() }
+    pub fn new(connection: RedisConnection) -> Self {
+        Self { connection, state: Mutex::default() }
     }
 
     pub fn confirm_later(&self, revocations: &[Revocation]) {
@@ -69,10 +69,10 @@ impl Follower {
     pub async fn wait_for_changes(&self, redis: &Redis) {
         let (position, asked_at) = {
             let state = self.state();
-            (state.position.clone(), state.sentinels_asked_at)
+            (state.position.clone(), state.master_asked_at)
         };
-        if asked_at.is_none_or(|at| at.elapsed() >= ASK_SENTINELS_EVERY) {
-            self.state().sentinels_asked_at = Some(Instant::now());
+        if asked_at.is_none_or(|at| at.elapsed() >= ASK_FOR_MASTER_EVERY) {
+            self.state().master_asked_at = Some(Instant::now());
             if redis.connection.has_moved().await {
                 redis.connection.close();
                 return self.connection.close();
@@ -87,6 +87,7 @@ impl Follower {
             .arg("STREAMS")
             .arg(redis.key("log"))
             .arg(id);
+        let wait = &wait;
         if self
             .connection
             .call(|mut redis| async move { wait.exec_async(&mut redis).await })

@@ -1,10 +1,13 @@
 //! The store in Redis or Valkey, which replicas share.
 
+mod cluster;
 mod connection;
+mod counts;
 mod follow;
 mod scripts;
 
 pub use connection::RedisSettings;
+pub use counts::{SharedCounts, Usage};
 
 use std::sync::Arc;
 
@@ -33,12 +36,26 @@ pub struct Redis {
 
 impl Redis {
     pub fn new(settings: &RedisSettings, access: Access) -> Self {
-        Self {
-            connection: RedisConnection::new(settings),
-            prefix: settings.prefix.clone(),
-            access,
-            follower: Follower::new(settings),
+        let prefix = settings.full_prefix();
+        let connection = RedisConnection::new(settings, format!("{prefix}:revocations"));
+        Self { follower: Follower::new(connection.another()), connection, prefix, access }
+    }
+
+    /// Data that was copied into a cluster as it was lies beside the store, and must not be overlooked.
+    pub async fn open(settings: &RedisSettings, access: Access) -> Result<Self, StoreError> {
+        let (store, written) = (Self::new(settings, access), &settings.prefix);
+        if store.prefix == *written || store.exists().await? {
+            return Ok(store);
         }
+        let key = &format!("{written}:revocations");
+        let exists =
+            |mut redis| async move { redis::cmd("EXISTS").arg(key).query_async(&mut redis).await };
+        if RedisConnection::new(settings, key.clone()).call(exists).await? {
+            return Err(store.connection.fault(format!(
+                "it holds a store whose keys lie in several slots; rename each `{written}:*` to `{}:*`", store.prefix
+            )));
+        }
+        Ok(store)
     }
 
     /// What is wrong with the server's persistence and eviction settings.
@@ -109,6 +126,7 @@ impl Redis {
             .arg(FORMAT_VERSION)
             .arg(random_id());
         complete(&mut invocation);
+        let invocation = &invocation;
         let invoke = |mut redis| async move {
             match invocation.invoke_async(&mut redis).await {
                 Err(error) if error.code() == Some("FORMAT") => {
@@ -166,6 +184,7 @@ impl Redis {
     ) -> Result<T, StoreError> {
         let mut command = redis::cmd(command);
         command.arg(self.index_key(kind, owner)).arg(clock::now() + 1).arg("+inf");
+        let command = &command;
         self.connection.call(|mut redis| async move { command.query_async(&mut redis).await }).await
     }
 }

@@ -157,3 +157,53 @@ pub static GET: LazyLock<Script> = LazyLock::new(|| {
     end
     return records"])
 });
+
+/// The replicas' clocks may differ, so counts go by this one, in microseconds. Each change gets a stamp
+/// that is later than the last.
+const RATE_CLOCK: &str = "
+local time = redis.call('TIME')
+local now = time[1] * 1000000 + time[2]
+local stamp = math.max(now, tonumber(redis.call('ZRANGE', KEYS[5], -1, -1, 'WITHSCORES')[2] or 0))
+local function whole(number) return string.format('%.0f', number) end
+";
+
+/// Further keys: when each name's quota is whole again, and when that was changed. Then: the most names to
+/// keep, and each name with its age and cost.
+pub static ADD_USAGE: LazyLock<Script> = LazyLock::new(|| {
+    script(&[
+        RATE_CLOCK,
+        "
+for i = 4, #ARGV, 3 do
+  local start = math.max(tonumber(redis.call('ZSCORE', KEYS[4], ARGV[i]) or 0), now - ARGV[i + 1])
+  stamp = stamp + 1
+  redis.call('ZADD', KEYS[4], whole(start + ARGV[i + 2]), ARGV[i])
+  redis.call('ZADD', KEYS[5], whole(stamp), ARGV[i])
+end
+local surplus = math.max(redis.call('ZCOUNT', KEYS[4], '-inf', whole(now)), redis.call('ZCARD', KEYS[4]) - ARGV[3])
+if surplus > 0 then
+  local names = redis.call('ZRANGE', KEYS[4], 0, math.min(surplus, 1000) - 1)
+  redis.call('ZREM', KEYS[4], unpack(names))
+  redis.call('ZREM', KEYS[5], unpack(names))
+end
+local last = tonumber(redis.call('ZRANGE', KEYS[4], -1, -1, 'WITHSCORES')[2] or now)
+for i = 4, 5 do redis.call('EXPIREAT', KEYS[i], whole(last / 1000000 + 1)) end
+return 1",
+    ])
+});
+
+/// Further keys as for `ADD_USAGE`. Then: a stamp, and how many to give. Gives the last stamp, the names
+/// that were changed since, and what each owes. A stamp that lies ahead is from another server.
+pub static CHANGED_DEBTS: LazyLock<Script> = LazyLock::new(|| {
+    script(&[
+        RATE_CLOCK,
+        "
+local cursor, names, debts = tonumber(ARGV[3]) <= stamp and tonumber(ARGV[3]) or 0, {}, {}
+local changed = redis.call('ZRANGEBYSCORE', KEYS[5], '(' .. whole(cursor), '+inf', 'WITHSCORES', 'LIMIT', 0, ARGV[4])
+for i = 1, #changed, 2 do
+  cursor = tonumber(changed[i + 1])
+  table.insert(names, changed[i])
+  table.insert(debts, math.max(0, tonumber(redis.call('ZSCORE', KEYS[4], changed[i]) or 0) - now))
+end
+return {cursor, names, debts}",
+    ])
+});

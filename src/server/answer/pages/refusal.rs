@@ -128,6 +128,9 @@ fn words_for(refusal: &Refusal) -> (&'static str, String) {
             "This request came from another site",
             "To keep your account safe, nothing was done. If you meant to do it, start from this site.",
         ),
+        Code::RateLimited => {
+            ("There have been too many requests", "Wait a little, and then try again.")
+        }
         Code::UpstreamUnreachable => ("The site is not answering", LATER),
         Code::UpstreamTimeout => ("The site took too long to answer", LATER),
         Code::KeysUnavailable | Code::ProviderUnavailable => {
