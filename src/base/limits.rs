@@ -196,7 +196,8 @@ pub const SHARED_RATE_KEYS: usize = 100_000;
 pub const RATE_SHARING_PAUSE: Duration = Duration::from_millis(100);
 /// At one secret from one address, before its attempts are paced.
 pub const WRONG_GUESSES_PER_MINUTE: u64 = 10;
-pub const PACED_GUESSES_PER_SECOND: u64 = 10;
+/// The longest that such an attempt waits. None is refused unseen, since it may be the owner's.
+pub const GUESS_WAIT_TIME: Duration = Duration::from_secs(2);
 
 // Browser logins
 

@@ -44,19 +44,27 @@ fn limit(
             .help("narrow the limit by `routes`, or count per user"));
     }
     let requests = table.required("requests", "100")?.number(1..=1_000_000_000)?;
-    let every = table.required("every", "\"1m\"")?.seconds(1..=366 * DAY)?;
+    let every = whole_seconds(table.required("every", "\"1m\"")?)?;
     let indices = table.optional("routes", |node| node.list(|item| route_index(item, routes)))?;
     Ok(RateLimit {
         name: node.key.to_owned(),
         per,
-        quota: Quota {
-            requests: requests.unsigned_abs(),
-            every: Duration::from_secs(every.unsigned_abs()),
-        },
+        quota: Quota { requests: requests.unsigned_abs(), every },
         routes: indices.map(|indices| indices.into_iter().collect()),
         tenants: routes::tenant_filter(&table, tenants)?,
         except_roles: table.optional("except_roles", Node::strings)?.unwrap_or_default(),
     })
+}
+
+/// `RateLimit-Policy` can say no other.
+fn whole_seconds(node: &Node<'_>) -> Result<Duration> {
+    let every = node.duration(1..=366 * DAY)?;
+    if every.subsec_nanos() != 0 {
+        return Err(node
+            .fault("is not a whole number of seconds")
+            .help("multiply it and `requests` by the same number"));
+    }
+    Ok(every)
 }
 
 fn route_index(node: &Node<'_>, routes: &[(Arc<Route>, Forwarding)]) -> Result<usize> {

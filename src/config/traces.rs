@@ -55,11 +55,13 @@ fn settings(root: &Table<'_>, variables: &mut Variables) -> Result<Option<TraceS
         return Ok(None);
     };
     variables.check_propagators();
-    let (variables_sample, variables_follow) = variables.sampler();
+    // A variable must not let callers force spans past the file's own `sample`.
+    let (sample, follows_by_variable) =
+        sample.map_or_else(|| variables.sampler(), |sample| (sample, false));
     Ok(Some(TraceSettings {
         url,
-        sample: sample.unwrap_or(variables_sample),
-        follow_parent: follow_parent.unwrap_or(variables_follow),
+        sample,
+        follow_parent: follow_parent.unwrap_or(follows_by_variable),
         authorities: authorities.or_else(|| variables.authorities()),
     }))
 }

@@ -5,6 +5,7 @@ mod authorise;
 mod batch;
 mod caller;
 pub mod client_certificate;
+mod counting;
 mod credential;
 mod exchange;
 mod login_cache;
@@ -168,9 +169,11 @@ impl Gate {
         let routed = self.route(request.method, request.host, request.path)?;
         let route = &**routed.route;
         trace.note("route", || format!("{} ({})", route.name, route.pattern.written));
-        let of_address = self.count_address(route, request, trace)?;
+
         let method_override = method_override::of(request.headers)
             .map_err(|refusal| Denial::on(route, refusal, None))?;
+        let other_method = method_override.as_ref();
+        let of_address = self.count_address(route, request, other_method, trace)?;
 
         // A cookie must pass the checks of whichever method is the stricter.
         let unsafe_override = method_override.as_ref().filter(|method| !method.is_safe());
@@ -196,7 +199,6 @@ impl Gate {
         }
 
         let presented = authenticated.as_ref().map(|known| presented(known, now));
-        let other_method = method_override.as_ref();
         let decision = self
             .authorise(&routed, other_method, request.ip, presented, trace)
             .and_then(|permit| {
@@ -214,7 +216,7 @@ impl Gate {
         }
         let mut admission =
             self.admission(permit, request, method_override.clone(), authenticated, now);
-        let of_caller = self.count_caller(&admission, request, trace)?;
+        let of_caller = self.count_caller(&admission, request, other_method, trace)?;
         admission.allowance = Allowance::tighter(of_address, of_caller);
         Ok(admission)
     }
@@ -239,36 +241,6 @@ impl Gate {
 
     pub fn cached_tokens(&self) -> u64 {
         self.callers.count() as u64
-    }
-
-    fn count_address<'g>(
-        &'g self,
-        route: &'g Route,
-        request: Request<'_>,
-        trace: &mut Trace,
-    ) -> Result<Option<Allowance<'g>>, Denial<'g>> {
-        if request.is_resent {
-            return Ok(None);
-        }
-        self.rate_limits
-            .count_address(route, request.ip, trace)
-            .map_err(|refusal| Denial::on(route, refusal, None))
-    }
-
-    /// It comes last, so that a caller who may not pass uses up nobody's quota.
-    fn count_caller<'g>(
-        &'g self,
-        admission: &Admission<'g>,
-        request: Request<'_>,
-        trace: &mut Trace,
-    ) -> Result<Option<Allowance<'g>>, Denial<'g>> {
-        let Some(caller) = admission.caller.as_ref().filter(|_| !request.is_resent) else {
-            return Ok(None);
-        };
-        let route = admission.permit.route();
-        self.rate_limits
-            .count_caller(route, caller.identity.profile(), trace)
-            .map_err(|refusal| Denial::on(route, refusal, Some(caller.clone())))
     }
 
     fn admission<'g>(

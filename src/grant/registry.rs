@@ -8,7 +8,7 @@ use std::time::Duration;
 use moka::sync::Cache;
 
 use super::seal::Sealer;
-use super::store::{self, Access, Expect, Location, RecordKind, Store, StoreError};
+use super::store::{self, Access, Expect, Location, RecordKind, SharedCounts, Store, StoreError};
 use super::{Grant, Lineage, RecordKey, Records, Revocations};
 use crate::base::clock::{self, UnixTime};
 use crate::base::limits;
@@ -131,6 +131,10 @@ impl GrantRegistry {
     /// Whether it is certain that no gateway is running on the store.
     pub fn is_unused(&self) -> bool {
         self.store.is_unused()
+    }
+
+    pub fn shared_counts(&self) -> Option<SharedCounts> {
+        self.store.shared_counts()
     }
 
     /// Drops what has run out. Never returns.

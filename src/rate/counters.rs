@@ -16,6 +16,8 @@ use crate::sync::locks::lock;
 const SHARDS: usize = 16;
 const SHARD_KEYS: usize = limits::RATE_KEYS / SHARDS;
 const FEWEST_KEYS_TO_SWEEP: usize = 56;
+/// Uses that had to wait longer, for a Redis that stalled, would be taken for a burst.
+const LONGEST_UNSENT: Nanos = 2_000_000_000;
 
 /// Nanoseconds, as a span or since the process began to count.
 pub type Nanos = u64;
@@ -44,6 +46,12 @@ pub struct Counters {
 pub struct Unsent {
     pub since: Nanos,
     pub cost: Nanos,
+}
+
+/// A request that a quota has no room for.
+#[derive(Debug, PartialEq)]
+pub struct NoRoom {
+    pub wait: Nanos,
 }
 
 #[derive(Default)]
@@ -114,13 +122,12 @@ impl Counters {
         Self { quota, is_shared: self.is_shared, shards, shard_picker: self.shard_picker.clone() }
     }
 
-    /// Counts one request, and gives the time until the quota is whole. If there is no room, it counts
-    /// nothing, and gives the time until there is.
-    pub fn take(&self, key: Key, now: Nanos) -> Result<Nanos, Nanos> {
+    /// Counts one request if there is room, and gives the time until the quota is whole.
+    pub fn take(&self, key: Key, now: Nanos) -> Result<Nanos, NoRoom> {
         let (mut shard, cost) = (self.shard(key), self.quota.interval());
         let owed = shard.owed(key, now) + cost;
         if owed > self.quota.window() {
-            return Err(owed - self.quota.window());
+            return Err(NoRoom { wait: owed - self.quota.window() });
         }
         shard.set(key, now + owed, now);
         if self.is_shared && shard.unsent.len() < SHARD_KEYS {
@@ -140,14 +147,20 @@ impl Counters {
         self.shard(key).owed(key, now) + self.quota.interval() <= self.quota.window()
     }
 
-    pub fn take_unsent(&self) -> impl Iterator<Item = (Key, Unsent)> {
-        self.shards.iter().flat_map(|shard| std::mem::take(&mut lock(shard).unsent))
+    pub fn take_unsent(&self, now: Nanos) -> impl Iterator<Item = (Key, Unsent)> {
+        let all = self.shards.iter().flat_map(|shard| std::mem::take(&mut lock(shard).unsent));
+        all.filter(move |(_, unsent)| unsent.is_recent(now))
     }
 
     /// `owed` is what the key owes by all that the replicas have sent.
     pub fn merge(&self, key: Key, owed: Nanos, now: Nanos) {
         let mut shard = self.shard(key);
-        let owed = owed + shard.unsent.get(&key).map_or(0, |unsent| unsent.cost);
+        let owed = owed
+            + shard
+                .unsent
+                .get(&key)
+                .filter(|unsent| unsent.is_recent(now))
+                .map_or(0, |unsent| unsent.cost);
         if owed > shard.owed(key, now) {
             shard.set(key, now + owed, now);
         }
@@ -159,6 +172,12 @@ impl Counters {
 
     fn shard(&self, key: Key) -> MutexGuard<'_, Shard> {
         lock(&self.shards[self.shard_picker.hash_one(key) as usize % SHARDS])
+    }
+}
+
+impl Unsent {
+    fn is_recent(&self, now: Nanos) -> bool {
+        now <= self.since + LONGEST_UNSENT
     }
 }
 
@@ -177,6 +196,7 @@ impl Shard {
     /// Drops the keys that owe nothing and, if too many are left, the quarter that owes the least.
     fn sweep(&mut self, now: Nanos) {
         let mut times: Vec<_> = self.whole_at.values().copied().filter(|at| *at > now).collect();
+        // With a quarter free, the next sweep is far off.
         if times.len() > SHARD_KEYS * 3 / 4 && self.whole_at.len() >= SHARD_KEYS {
             let quarter = times.len() / 4;
             self.others_whole_at = self.others_whole_at.max(*times.select_nth_unstable(quarter).1);
@@ -206,7 +226,7 @@ mod tests {
     fn all_of_a_quota_may_be_used_at_once_and_it_refills_evenly() {
         let counters = counters(7, 70);
         assert_eq!(taken(&counters, 1, 0), 7);
-        assert_eq!(counters.take(Key(1), SECOND), Err(9 * SECOND));
+        assert_eq!(counters.take(Key(1), SECOND), Err(NoRoom { wait: 9 * SECOND }));
         assert_eq!([25, 30, 999].map(|seconds| taken(&counters, 1, seconds * SECOND)), [2, 1, 7]);
     }
 
@@ -230,6 +250,15 @@ mod tests {
         for key in (1..=1_200_000).step_by(9973) {
             assert!((8..=9).contains(&taken(&counters, key, SECOND)));
         }
+    }
+
+    #[test]
+    fn uses_that_waited_out_a_stall_are_not_taken_for_a_burst() {
+        let counters = Counters::new(counters(10, 1).quota, true);
+        (0..30).for_each(|tenth| _ = counters.take(Key(1), tenth * SECOND / 10).unwrap());
+        counters.merge(Key(1), SECOND / 2, 3 * SECOND);
+        assert_eq!(taken(&counters, 1, 3 * SECOND), 5);
+        assert_eq!(counters.take_unsent(3 * SECOND).count(), 0);
     }
 
     #[test]

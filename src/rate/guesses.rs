@@ -8,9 +8,11 @@ use std::time::Duration;
 
 use http::HeaderMap;
 
-use super::counters::{self, Counters, Key, Quota};
+use super::counters::{self, Counters, Key, NoRoom, Quota};
 use crate::base::limits;
 use crate::refusal::{Code, Refusal};
+
+const STEPS_PER_SECOND: u64 = 10;
 
 /// The wrong guesses that this process has seen, by address and by secret.
 pub struct Guesses {
@@ -20,13 +22,13 @@ pub struct Guesses {
 
 impl Default for Guesses {
     fn default() -> Self {
-        let quota = |requests, seconds| {
-            Counters::new(Quota { requests, every: Duration::from_secs(seconds) }, false)
+        let wrong =
+            Quota { requests: limits::WRONG_GUESSES_PER_MINUTE, every: Duration::from_secs(60) };
+        let turns = Quota {
+            requests: limits::GUESS_WAIT_TIME.as_secs() * STEPS_PER_SECOND,
+            every: limits::GUESS_WAIT_TIME,
         };
-        Self {
-            wrong: quota(limits::WRONG_GUESSES_PER_MINUTE, 60),
-            turns: quota(limits::PACED_GUESSES_PER_SECOND * 2, 2),
-        }
+        Self { wrong: Counters::new(wrong, false), turns: Counters::new(turns, false) }
     }
 }
 
@@ -40,18 +42,19 @@ impl Guesses {
     ) -> Result<bool, Refusal> {
         let key = Key::of_address(from, name);
         if !self.wrong.has_room(key, counters::now()) {
-            let turn = self.turns.take(key, counters::now()).map_err(too_many)?;
-            tokio::time::sleep(Duration::from_nanos(turn)).await;
+            // Each attempt that is waiting makes the next wait one step longer.
+            let wait = self
+                .turns
+                .take(key, counters::now())
+                .map_or(limits::GUESS_WAIT_TIME, Duration::from_nanos);
+            tokio::time::sleep(wait).await;
         }
         if is_right() {
             return Ok(true);
         }
-        self.wrong.take(key, counters::now()).map(|_| false).map_err(too_many)
+        let Err(NoRoom { wait }) = self.wrong.take(key, counters::now()) else { return Ok(false) };
+        Err(Code::RateLimited
+            .because("too many wrong secrets have come from this address")
+            .with_retry_after(counters::whole_seconds(wait), HeaderMap::new()))
     }
-}
-
-fn too_many(wait: counters::Nanos) -> Refusal {
-    Code::RateLimited
-        .because("too many wrong secrets have come from this address")
-        .with_retry_after(counters::whole_seconds(wait), HeaderMap::new())
 }

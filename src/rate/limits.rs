@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use http::{HeaderMap, HeaderValue};
 use smallvec::SmallVec;
 
-use super::counters::{self, Counters, Key, Nanos, Quota, whole_seconds};
+use super::counters::{self, Counters, Key, Nanos, NoRoom, Quota, whole_seconds};
 use crate::policy::Route;
 use crate::refusal::problem::{RATE_LIMIT, RATE_LIMIT_POLICY};
 use crate::refusal::trace::Trace;
@@ -85,24 +85,25 @@ impl RateLimits {
         Self(limiters)
     }
 
+    /// `routes` are those that the request could mean, and none for an endpoint of the gateway.
     pub fn count_address(
         &self,
-        route: &Route,
+        routes: &[&Route],
         address: IpAddr,
         trace: &mut Trace,
     ) -> Result<Option<Allowance<'_>>, Refusal> {
-        self.count(route, trace, |limit| {
+        self.count(routes, trace, |limit| {
             (limit.per == Per::Ip).then(|| Key::of_address(address, ""))
         })
     }
 
     pub fn count_caller(
         &self,
-        route: &Route,
+        routes: &[&Route],
         caller: &Profile,
         trace: &mut Trace,
     ) -> Result<Option<Allowance<'_>>, Refusal> {
-        self.count(route, trace, |limit| limit.key_of(caller))
+        self.count(routes, trace, |limit| limit.key_of(caller))
     }
 
     /// Each limit's name, and how many requests it has refused.
@@ -117,18 +118,18 @@ impl RateLimits {
     /// The request is counted by all that apply to it, or by none. Gives the tightest.
     fn count(
         &self,
-        route: &Route,
+        routes: &[&Route],
         trace: &mut Trace,
         key_for: impl Fn(&RateLimit) -> Option<Key>,
     ) -> Result<Option<Allowance<'_>>, Refusal> {
         let mut counted = SmallVec::<[(&Counters, Key); 4]>::new();
         let mut tightest = None;
-        for limiter in self.0.iter().filter(|limiter| limiter.limit.covers(route)) {
+        for limiter in self.0.iter().filter(|limiter| limiter.limit.covers(routes)) {
             let Some(key) = key_for(&limiter.limit) else { continue };
             trace.note("rate limit", || limiter.limit.describe());
             match limiter.counters.take(key, counters::now()) {
                 Ok(owed) => tightest = Allowance::tighter(tightest, Some(limiter.allowance(owed))),
-                Err(wait) => {
+                Err(NoRoom { wait }) => {
                     counted.iter().for_each(|(counters, key)| counters.give_back(*key));
                     return Err(limiter.refuse(wait));
                 }
@@ -140,8 +141,8 @@ impl RateLimits {
 }
 
 impl RateLimit {
-    fn covers(&self, route: &Route) -> bool {
-        self.routes.as_ref().is_none_or(|routes| routes.contains(&route.index))
+    fn covers(&self, routes: &[&Route]) -> bool {
+        self.routes.as_ref().is_none_or(|own| routes.iter().any(|route| own.contains(&route.index)))
     }
 
     /// A tenant's tokens that name no client count as one client's.

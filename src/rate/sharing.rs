@@ -47,7 +47,7 @@ async fn exchange(
 ) -> Result<(), StoreError> {
     let mut unsent = Vec::new();
     for (id, counters) in by_id {
-        unsent.extend(counters.take_unsent().map(|(key, uses)| (*id, key, uses)));
+        unsent.extend(counters.take_unsent(counters::now()).map(|(key, uses)| (*id, key, uses)));
     }
     for batch in unsent.chunks(SharedCounts::BATCH) {
         let now = counters::now();

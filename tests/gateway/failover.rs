@@ -157,3 +157,15 @@ async fn settings_that_do_not_fit_the_server_stop_the_start_and_say_why() {
         assert_contains(&stage.site.run(&["serve"]).await.exited(status).err, &[advice]);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server, which tests/run installs"]
+async fn a_master_that_is_cut_off_from_its_cluster_is_not_current() {
+    let mut nodes = start_cluster(3, 0).await;
+    let master = nodes.remove(holder_of(&nodes, REVOCATIONS));
+    master.ask::<()>(&["CONFIG", "SET", "cluster-allow-reads-when-down", "yes"]);
+    let world = World::start(&(in_cluster(&master) + "max_staleness = 3")).await;
+    world.comes_to(&world.token(json!({})), "").await;
+    drop(nodes);
+    world.comes_to(&world.token(json!({})), "store_unavailable").await;
+}

@@ -106,7 +106,12 @@ async fn an_address_is_limited_before_any_signature_is_checked() {
         let request = world.gateway.request("GET", "/").header("x-forwarded-for", address);
         world.stops(request.bearer_auth(&forged).reply(), code).await;
     }
+    let own = |method, path| {
+        world.gateway.request(method, path).header("x-forwarded-for", "2001:db8:0:1::1")
+    };
+    own("GET", "/_auth/me").bearer_auth(&forged).reply().await.refused("rate_limited");
     assert_eq!(world.gateway.metric("claimgate_token_cache_total{result=\"miss\"}").await, 3.0);
+    own("POST", "/_auth/logout").bearer_auth(world.token(json!({}))).reply().await.ok();
 }
 
 #[tokio::test]
@@ -117,6 +122,7 @@ async fn a_wrong_limit_is_refused_at_load() {
         (limit("a", "user", 1) + "routes = \"al\"", "did you mean `all`"),
         (limit("a", "user", 1) + "tenants = \"acne\"", "did you mean `acme`"),
         (limit("a", "user", 0), "out of range"),
+        (limit("a", "user", 1).replace("100h", "1500ms"), "whole number of seconds"),
         (limit("a", "users", 1), "`user`"),
         (
             (0..=1000).map(|number| limit(&format!("l{number}"), "user", 1)).collect(),
@@ -178,8 +184,13 @@ async fn wrong_guesses_are_paced_and_the_owner_still_gets_in() {
         world.gateway.admin("GET", "/tenants/acme/users/a/grants").bearer_auth(token).reply()
     };
     let flood = join_all((0..100).map(|_| as_client("wrong", "192.0.2.1")));
-    let (guesses, owner) = tokio::join!(flood, as_client(CLIENT_SECRET, "192.0.2.2"));
-    owner.ok();
+    let beside_the_stranger = async {
+        world.gateway.logged(&["signature_invalid"]).await;
+        as_client(CLIENT_SECRET, "192.0.2.1").await
+    };
+    let (guesses, elsewhere, beside) =
+        tokio::join!(flood, as_client(CLIENT_SECRET, "192.0.2.2"), beside_the_stranger);
+    assert_eq!((elsewhere.status, beside.status), (200, 200));
     for guesses in [guesses, join_all((0..100).map(|_| as_admin("wrong"))).await] {
         let (answered, paced): (Vec<_>, Vec<_>) =
             guesses.iter().partition(|reply| reply.status == 401);
@@ -241,4 +252,16 @@ async fn a_flood_of_refusals_gets_few_lines_and_a_count_and_hides_no_other() {
     };
     eventually("a word for each", async || counts().iter().sum::<u64>() == 200).await;
     assert!(counts().len() < 100);
+}
+
+#[tokio::test]
+async fn a_method_override_counts_on_the_route_of_that_method() {
+    let delete = ROUTE.replace("routes.all", "routes.delete") + "methods = \"DELETE\"\n";
+    let world =
+        World::start(&format!("{ROUTE}{delete}{}routes = \"delete\"", limit("few", "user", 1)))
+            .await;
+    let post = || world.gateway.request("POST", "/a").bearer_auth(world.token(json!({})));
+    post().header("x-http-method-override", "DELETE").reply().await.ok();
+    world.stops(post().header("x-http-method-override", "DELETE").reply(), "rate_limited").await;
+    post().reply().await.ok();
 }

@@ -33,6 +33,11 @@ pub trait Store: Send + Sync {
         false
     }
 
+    /// Where processes add up their requests, if the store is quick enough for that.
+    fn shared_counts(&self) -> Option<SharedCounts> {
+        None
+    }
+
     /// Returns once the revocations would survive a crash.
     async fn append(&self, revocations: &[Revocation]) -> Result<(), StoreError>;
     /// Applies all that was appended, by any process, since the last call.
@@ -129,16 +134,6 @@ pub async fn review(location: &Location) -> Result<Vec<String>, StoreError> {
     match location {
         Location::Sqlite(_) => Ok(Vec::new()),
         Location::Redis(settings) => redis::Redis::new(settings, Access::ReadOnly).review().await,
-    }
-}
-
-impl Location {
-    /// Only Redis is quick enough for them.
-    pub fn shared_counts(&self) -> Option<SharedCounts> {
-        match self {
-            Self::Sqlite(_) => None,
-            Self::Redis(settings) => Some(SharedCounts::new(settings)),
-        }
     }
 }
 

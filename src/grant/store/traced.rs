@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::{Expect, Record, RecordKind, Store, StoreError};
+use super::{Expect, Record, RecordKind, SharedCounts, Store, StoreError};
 use crate::base::clock::UnixTime;
 use crate::base::spans::CallSpan;
 use crate::grant::{Revocation, Revocations};
@@ -38,6 +38,10 @@ impl<S: Store> Store for Traced<S> {
 
     fn is_unused(&self) -> bool {
         self.0.is_unused()
+    }
+
+    fn shared_counts(&self) -> Option<SharedCounts> {
+        self.0.shared_counts()
     }
 
     async fn append(&self, revocations: &[Revocation]) -> Result<(), StoreError> {

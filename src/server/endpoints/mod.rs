@@ -17,8 +17,8 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, delete, get, post};
 use axum::{Json, Router};
 use futures_util::future::{BoxFuture, FutureExt};
-use http::Request;
 use http::header::CACHE_CONTROL;
+use http::{Method, Request};
 
 use serde_json::Value;
 use tower::ServiceExt;
@@ -86,6 +86,11 @@ pub fn owns(path: &str) -> bool {
     ["/_auth", PROTECTED_RESOURCE].iter().any(|own| {
         path.strip_prefix(own).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     })
+}
+
+/// Those where a user only reads. Ending access must work however busy its address is.
+pub fn is_rate_limited(method: &Method, path: &str) -> bool {
+    method.is_safe() && matches!(path, "/_auth/me" | "/_auth/grants")
 }
 
 pub fn public(shared: &Arc<Shared>) -> Router {

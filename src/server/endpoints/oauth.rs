@@ -205,13 +205,14 @@ async fn authenticate<'g>(
             }
             (None, None) => return Err(unknown()),
         };
-    let client = gate.config.clients.get(&*String::from_utf8_lossy(&form_decoded(&name)));
+    let name = String::from_utf8_lossy(&form_decoded(&name)).into_owned();
+    let client = gate.config.clients.get(&name);
     let from = head.extensions.get::<RequestInfo>().ok_or_else(unknown)?.ip;
     // RFC 6749 has the secret form-encoded in Basic. curl and many libraries send it as it is.
     let has_secret =
         |client: &Client| client.has_secret(&secret) | client.has_secret(&form_decoded(&secret));
-    let secrets_name = client.map_or("", |client| &client.name);
-    let is_right = gate.guesses.judge(secrets_name, from, || client.is_some_and(has_secret)).await;
+    let secrets_name = format!("clients.{name}");
+    let is_right = gate.guesses.judge(&secrets_name, from, || client.is_some_and(has_secret)).await;
     let is_right = is_right.map_err(|refusal| OAuthError("temporarily_unavailable", refusal))?;
     client.filter(|_| is_right).ok_or_else(unknown)
 }

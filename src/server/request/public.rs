@@ -13,6 +13,7 @@ use super::proxied::{ProxiedRequest, Try};
 use crate::base::clock;
 use crate::gate::Denial;
 use crate::policy;
+use crate::refusal::trace::Trace;
 use crate::server::answer::cors;
 use crate::server::connections::RequestBody;
 use crate::server::endpoints::{self, RequestInfo};
@@ -75,6 +76,9 @@ async fn answer<'g>(
         via_trusted_proxy: client.via_trusted_proxy,
     };
     if is_own {
+        if endpoints::is_rate_limited(&head.method, head.uri.path()) {
+            settings.gate.rate_limits.count_address(&[], client.ip, &mut Trace::off())?;
+        }
         head.extensions.insert(RequestInfo { host: host.into(), ip: client.ip, received, slot });
         return Ok(endpoints::call(&worker.public_endpoints, Request::from_parts(head, body)).await);
     }

@@ -89,7 +89,7 @@ impl Shared {
 
     /// The work that starts anew with each reload.
     async fn follow_settings(&self) {
-        let shared_counts = self.gate().config.store.location.shared_counts();
+        let shared_counts = self.registry.shared_counts();
         let (mut gates, name_in_leases) = (self.gates.subscribe(), random_id());
         loop {
             let gate = gates.borrow_and_update().clone();

@@ -22,6 +22,8 @@ const DEFAULT_TIMEOUT_MILLISECONDS: u64 = 10_000;
 pub struct Exporter {
     otlp: opentelemetry_otlp::SpanExporter,
     counts: Arc<SpanCounts>,
+    /// Its scheme, host and port. The rest of its URL may hold a key.
+    collector: String,
     is_failing: AtomicBool,
 }
 
@@ -42,7 +44,14 @@ impl Exporter {
             .with_endpoint(settings.url.as_str())
             .build()
             .map_err(|error| error.to_string())?;
-        Ok(Self { otlp, counts, is_failing: AtomicBool::new(false) })
+        let collector = settings.url.origin().ascii_serialization();
+        tracing::info!(
+            collector,
+            sample = settings.sample,
+            follow_parent = settings.follow_parent,
+            "requests are traced"
+        );
+        Ok(Self { otlp, counts, collector, is_failing: AtomicBool::new(false) })
     }
 }
 
@@ -55,8 +64,9 @@ impl SpanExporter for Exporter {
             Ok(()) if was_failing => tracing::info!("the collector takes spans again"),
             Err(error) if !was_failing => {
                 tracing::warn!(
+                    collector = self.collector,
                     error = error.to_string(),
-                    "cannot send spans to the collector, so they are dropped"
+                    "cannot send spans, so they are dropped; the collector must take OTLP over HTTP, usually on port 4318"
                 );
             }
             _ => {}

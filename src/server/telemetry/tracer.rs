@@ -68,6 +68,7 @@ impl Tracer {
 
     pub fn begin<B>(&self, request: &Request<B>) -> RequestTrace {
         let (parent, ids) = (parent_in(request.headers()), RandomIdGenerator::default());
+        // It is also the random number that decides. A sampled span gets an id of its own.
         let span_id = ids.new_span_id();
         let is_sampled = match &parent {
             Some(parent) if self.settings.follow_parent => parent.is_sampled(),

@@ -38,6 +38,8 @@ pub struct RedisConnection {
     key: String,
     /// The cluster's nodes, in the order in which they are asked.
     nodes: Arc<Mutex<Vec<Url>>>,
+    /// The master that a cluster or a sentinel named last, for errors.
+    named_master: ArcSwapOption<Url>,
 }
 
 impl RedisSettings {
@@ -47,14 +49,20 @@ impl RedisSettings {
     }
 
     pub fn place(&self) -> String {
-        format!("Redis at {}", &self.url[url::Position::BeforeHost..url::Position::AfterPort])
+        format!("Redis at {}", host_and_port(&self.url))
     }
 }
 
 impl RedisConnection {
     pub fn new(settings: &RedisSettings, key: String) -> Self {
         let nodes = Arc::new(Mutex::new(vec![settings.url.clone()]));
-        Self { settings: settings.clone(), open: ArcSwapOption::empty(), key, nodes }
+        Self {
+            settings: settings.clone(),
+            open: ArcSwapOption::empty(),
+            key,
+            nodes,
+            named_master: ArcSwapOption::empty(),
+        }
     }
 
     /// A second connection to the same master.
@@ -79,7 +87,7 @@ impl RedisConnection {
                 };
                 match call(open.1.clone()).await {
                     Err(error) if self.settings.cluster && cluster::is_redirect(&error) => {
-                        if self.has_moved().await {
+                        if error.code() == Some("MOVED") || self.has_moved().await {
                             self.close();
                         }
                         redirect = Some(error);
@@ -114,7 +122,12 @@ impl RedisConnection {
     }
 
     pub fn place(&self) -> String {
-        self.settings.place()
+        match self.named_master.load_full().filter(|master| **master != self.settings.url) {
+            Some(master) => {
+                format!("{}, whose master is {}", self.settings.place(), host_and_port(&master))
+            }
+            None => self.settings.place(),
+        }
     }
 
     fn explain(&self, error: &RedisError) -> StoreError {
@@ -126,6 +139,7 @@ impl RedisConnection {
 
     async fn connect(&self) -> Result<Arc<(Url, MultiplexedConnection)>, StoreError> {
         let url = self.master().await?;
+        self.named_master.store(Some(url.clone().into()));
         let connection = self.dial(&url).await.map_err(|error| self.fault(error))?;
         let open = Arc::new((url, connection));
         self.open.store(Some(open.clone()));
@@ -144,26 +158,26 @@ impl RedisConnection {
         let (nodes, mut failure) = (lock(&self.nodes).clone(), String::new());
         for node in nodes {
             // If this call is cut short, the next begins with another node.
-            lock(&self.nodes).sort_by_key(|known| *known == node);
+            move_to_end(&mut lock(&self.nodes), &node);
             let ask = async { cluster::view(&mut self.dial(&node).await?, &node, &self.key).await };
             failure = match tokio::time::timeout(LOOKUP_TIME, ask).await {
                 Ok(Ok(ClusterView { master: Some(master), mut nodes })) => {
                     if !nodes.contains(&self.settings.url) {
                         nodes.push(self.settings.url.clone());
                     }
-                    // A master that is cut off would go on naming itself.
-                    nodes.sort_by_key(|known| (*known == master, *known != node));
+                    // One that has just answered is the likeliest to answer again.
+                    nodes.sort_by_key(|known| *known != node);
+                    // A master that is cut off would go on naming itself for a while.
+                    move_to_end(&mut nodes, &master);
                     *lock(&self.nodes) = nodes;
                     return Ok(master);
                 }
-                Ok(Ok(_)) => "no node serves the store's slot".to_owned(),
+                Ok(Ok(_)) => "the cluster is down, or no node serves the store's slot".to_owned(),
                 Ok(Err(error)) => error.to_string(),
                 Err(_) => "it does not answer".to_owned(),
             };
         }
-        Err(self.fault(format!(
-            "no node of the cluster (`store.cluster`) names the master; the last: {failure}"
-        )))
+        Err(self.fault(format!("{failure}; no other node of the cluster names the master")))
     }
 
     /// Without sentinels, it is the URL itself.
@@ -218,4 +232,12 @@ impl RedisConnection {
             AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
         client.get_multiplexed_async_connection_with_config(&unbounded).await
     }
+}
+
+fn move_to_end(nodes: &mut [Url], node: &Url) {
+    nodes.sort_by_key(|known| known == node);
+}
+
+fn host_and_port(url: &Url) -> &str {
+    &url[url::Position::BeforeHost..url::Position::AfterPort]
 }

@@ -1,6 +1,6 @@
 //! The counts of rate limits in Redis. Losing them loses nothing but counts.
 
-use super::{Redis, RedisSettings, scripts};
+use super::{Redis, scripts};
 use crate::base::limits;
 use crate::grant::store::{Access, StoreError};
 
@@ -28,8 +28,8 @@ impl SharedCounts {
     /// The most that one call takes or gives.
     pub const BATCH: usize = super::BATCH;
 
-    pub fn new(settings: &RedisSettings) -> Self {
-        Self(Redis::new(settings, Access::Write))
+    pub(super) fn beside(store: &Redis) -> Self {
+        Self(Redis::on(store.connection.another(), store.prefix.clone(), Access::Write))
     }
 
     pub async fn add(&self, usage: impl Iterator<Item = Usage>) -> Result<(), StoreError> {

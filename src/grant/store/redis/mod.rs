@@ -38,6 +38,10 @@ impl Redis {
     pub fn new(settings: &RedisSettings, access: Access) -> Self {
         let prefix = settings.full_prefix();
         let connection = RedisConnection::new(settings, format!("{prefix}:revocations"));
+        Self::on(connection, prefix, access)
+    }
+
+    fn on(connection: RedisConnection, prefix: String, access: Access) -> Self {
         Self { follower: Follower::new(connection.another()), connection, prefix, access }
     }
 
@@ -193,6 +197,10 @@ impl Redis {
 impl Store for Redis {
     async fn exists(&self) -> Result<bool, StoreError> {
         self.run(&scripts::EXISTS, |_| {}).await
+    }
+
+    fn shared_counts(&self) -> Option<SharedCounts> {
+        Some(SharedCounts::beside(self))
     }
 
     async fn append(&self, revocations: &[Revocation]) -> Result<(), StoreError> {

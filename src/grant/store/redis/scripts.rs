@@ -34,6 +34,9 @@ if type(info) == 'string' and string.find(info, 'role:slave', 1, true)
   or type(write) == 'table' and string.find(write.err or '', 'READONLY', 1, true) then
   return redis.error_reply('REPLICA it is a replica, and only a master counts as current')
 end
+if type(write) == 'table' and string.find(write.err or '', 'cluster is down', 1, true) then
+  return redis.error_reply('CLUSTERDOWN it is cut off from its cluster')
+end
 ";
 
 fn script(parts: &[&str]) -> Script {
@@ -161,10 +164,11 @@ pub static GET: LazyLock<Script> = LazyLock::new(|| {
 /// The replicas' clocks may differ, so counts go by this one, in microseconds. Each change gets a stamp
 /// that is later than the last.
 const RATE_CLOCK: &str = "
+local whole_at, changed_at = KEYS[4], KEYS[5]
 local time = redis.call('TIME')
 local now = time[1] * 1000000 + time[2]
-local stamp = math.max(now, tonumber(redis.call('ZRANGE', KEYS[5], -1, -1, 'WITHSCORES')[2] or 0))
-local function whole(number) return string.format('%.0f', number) end
+local stamp = math.max(now, tonumber(redis.call('ZRANGE', changed_at, -1, -1, 'WITHSCORES')[2] or 0))
+local function digits(number) return string.format('%.0f', number) end
 ";
 
 /// Further keys: when each name's quota is whole again, and when that was changed. Then: the most names to
@@ -174,19 +178,20 @@ pub static ADD_USAGE: LazyLock<Script> = LazyLock::new(|| {
         RATE_CLOCK,
         "
 for i = 4, #ARGV, 3 do
-  local start = math.max(tonumber(redis.call('ZSCORE', KEYS[4], ARGV[i]) or 0), now - ARGV[i + 1])
+  local name, age, cost = ARGV[i], ARGV[i + 1], ARGV[i + 2]
+  local start = math.max(tonumber(redis.call('ZSCORE', whole_at, name) or 0), now - age)
   stamp = stamp + 1
-  redis.call('ZADD', KEYS[4], whole(start + ARGV[i + 2]), ARGV[i])
-  redis.call('ZADD', KEYS[5], whole(stamp), ARGV[i])
+  redis.call('ZADD', whole_at, digits(start + cost), name)
+  redis.call('ZADD', changed_at, digits(stamp), name)
 end
-local surplus = math.max(redis.call('ZCOUNT', KEYS[4], '-inf', whole(now)), redis.call('ZCARD', KEYS[4]) - ARGV[3])
+local surplus = math.max(redis.call('ZCOUNT', whole_at, '-inf', digits(now)), redis.call('ZCARD', whole_at) - ARGV[3])
 if surplus > 0 then
-  local names = redis.call('ZRANGE', KEYS[4], 0, math.min(surplus, 1000) - 1)
-  redis.call('ZREM', KEYS[4], unpack(names))
-  redis.call('ZREM', KEYS[5], unpack(names))
+  local names = redis.call('ZRANGE', whole_at, 0, math.min(surplus, 1000) - 1)
+  redis.call('ZREM', whole_at, unpack(names))
+  redis.call('ZREM', changed_at, unpack(names))
 end
-local last = tonumber(redis.call('ZRANGE', KEYS[4], -1, -1, 'WITHSCORES')[2] or now)
-for i = 4, 5 do redis.call('EXPIREAT', KEYS[i], whole(last / 1000000 + 1)) end
+local last = tonumber(redis.call('ZRANGE', whole_at, -1, -1, 'WITHSCORES')[2] or now)
+for i = 4, 5 do redis.call('EXPIREAT', KEYS[i], digits(last / 1000000 + 1)) end
 return 1",
     ])
 });
@@ -198,11 +203,11 @@ pub static CHANGED_DEBTS: LazyLock<Script> = LazyLock::new(|| {
         RATE_CLOCK,
         "
 local cursor, names, debts = tonumber(ARGV[3]) <= stamp and tonumber(ARGV[3]) or 0, {}, {}
-local changed = redis.call('ZRANGEBYSCORE', KEYS[5], '(' .. whole(cursor), '+inf', 'WITHSCORES', 'LIMIT', 0, ARGV[4])
+local changed = redis.call('ZRANGEBYSCORE', changed_at, '(' .. digits(cursor), '+inf', 'WITHSCORES', 'LIMIT', 0, ARGV[4])
 for i = 1, #changed, 2 do
   cursor = tonumber(changed[i + 1])
   table.insert(names, changed[i])
-  table.insert(debts, math.max(0, tonumber(redis.call('ZSCORE', KEYS[4], changed[i]) or 0) - now))
+  table.insert(debts, math.max(0, tonumber(redis.call('ZSCORE', whole_at, changed[i]) or 0) - now))
 end
 return {cursor, names, debts}",
     ])
