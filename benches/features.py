@@ -19,13 +19,14 @@ def setups(folder: Path, backend: int, provider: str, asked_at: int) -> dict[str
     new_key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", str(key)]
     make = ["openssl", "req", "-x509", *new_key, "-subj", "/CN=localhost", "-out", str(certificate)]
     subprocess.run(make, check=True, capture_output=True)
+    login = '{ client_id = "web", client_auth = "none" }'
     settings = {
         PLAIN: "",
         LIMITED: 'rate_limits.plan = { per = "user", requests = 100000, every = "1h" }\n'
         f'tracing = {{ endpoint = "http://127.0.0.1:{backend}", sample = 0.01 }}',
         TLS: f'tls = {{ certificate = "{certificate}", key = "{key}" }}',
         ASKED: f'forward_auth = {{ listen = "127.0.0.1:{asked_at}", proxy = "nginx" }}',
-        COOKIE: f'tenants.web = {{ issuer = "{provider}", audience = "api", login.client_id = "web" }}',
+        COOKIE: f'tenants.web = {{ issuer = "{provider}", audience = "api", login = {login} }}',
         LARGE: "",
         MINTED: 'mint.ttl = "1s"',
     }

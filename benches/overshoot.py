@@ -12,7 +12,7 @@ import rig
 
 FLOOD_SECONDS = 5
 # So many requests in so many seconds.
-QUOTAS = [(100, 3600), (5000, 3600), (100, 1)]
+QUOTAS = [(100, 3600), (2000, 3600), (100, 1)]
 
 
 def flood(port: int, token: str, start: float) -> list[int]:
