@@ -41,6 +41,9 @@ mod demo;
 #[cfg(feature = "gateway")]
 mod server;
 
+#[cfg(feature = "gateway")]
+mod explain;
+
 #[cfg(feature = "backend")]
 pub mod backend;
 

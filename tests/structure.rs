@@ -14,6 +14,7 @@ const LAYERS: [(&str, &[&str]); 2] = [
             "cli",
             "demo",
             "server",
+            "explain",
             "backend",
             "gate",
             "config",
@@ -35,6 +36,7 @@ const LAYERS: [(&str, &[&str]); 2] = [
         &[
             "gateway",
             "listen",
+            "console",
             "forward_auth",
             "request",
             "endpoints",

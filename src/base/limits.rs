@@ -222,6 +222,19 @@ pub const REFRESH_WAIT_TIME: Duration = Duration::from_secs(10);
 /// Between two refreshes of one login that a backend's 401 causes.
 pub const FORCED_REFRESH_PAUSE_SECONDS: i64 = 30;
 
+// The console
+
+/// For each code, so that a flood of one kind pushes out no other.
+pub const REFUSALS_KEPT: usize = 256;
+/// An address that holds this many of those replaces its own.
+pub const REFUSALS_KEPT_PER_ADDRESS: usize = 16;
+/// Of each text in a kept refusal.
+pub const REFUSAL_TEXT_BYTES: usize = 400;
+pub const CONSOLE_SIGN_INS: usize = 64;
+pub const CONSOLE_SIGN_IN_SECONDS: i64 = 8 * 3600;
+/// The reason for a revocation, which goes into the audit log.
+pub const REASON_CHARACTERS: usize = 500;
+
 // Files
 
 /// 10,000 tenants take about 1 MiB.

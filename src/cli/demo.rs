@@ -21,7 +21,10 @@ pub async fn run(arguments: Arguments) -> Result {
     let all_right = demo::walk(&demo).await.map_err(Failure::runtime)?;
     if all_right && !arguments.once {
         demo::print_suggestions(&demo);
-        stopped.await;
+        tokio::select! {
+            () = stopped => {}
+            sent = demo.send_traffic() => sent.map_err(Failure::runtime)?,
+        }
     }
     Ok(Outcome::of(all_right))
 }

@@ -12,14 +12,14 @@ const QUEUED_LINES: usize = 8192;
 
 /// `CLAIMGATE_LOG` overrides the level. Libraries stay silent, since their debug lines may hold tokens;
 /// only the warning that spans are dropped gets through.
-pub fn start(default_level: LevelFilter, audit_level: LevelFilter) -> [WorkerGuard; 2] {
+pub fn start(default_level: LevelFilter) -> [WorkerGuard; 2] {
     let asked = std::env::var("CLAIMGATE_LOG").unwrap_or_default();
     // tracing would take an empty value for `error`.
     let level =
         if asked.is_empty() { default_level } else { asked.parse().unwrap_or(default_level) };
     let filter = Targets::new()
         .with_target("claimgate", level)
-        .with_target("audit", audit_level)
+        .with_target("audit", LevelFilter::INFO)
         .with_target("opentelemetry_sdk", level.min(LevelFilter::WARN));
     // When the reader falls behind, ordinary lines are dropped and audit lines wait.
     let queue = |lossy| {

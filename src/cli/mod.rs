@@ -4,13 +4,14 @@ mod check;
 mod demo;
 mod explain;
 mod grants;
-mod hints;
+
 mod init;
 mod keys;
 mod logging;
 mod pasted;
 mod policy;
 mod revoke;
+mod routes;
 mod serve;
 
 use std::path::PathBuf;
@@ -59,6 +60,8 @@ enum Command {
     Check(check::Arguments),
     /// Show each step of the decision on one request, and change nothing
     Explain(explain::Arguments),
+    /// List the routes in order of precedence, with who gets in
+    Routes(routes::Arguments),
     /// Work with policies
     #[command(subcommand)]
     Policy(policy::Command),
@@ -96,10 +99,7 @@ pub fn main() -> ExitCode {
         Command::Demo(_) => LevelFilter::WARN,
         _ => LevelFilter::OFF,
     };
-    // The request that `explain` makes up is no event.
-    let audit_level =
-        if matches!(command, Command::Explain(_)) { LevelFilter::OFF } else { LevelFilter::INFO };
-    let _flushes_on_drop = logging::start(level, audit_level);
+    let _flushes_on_drop = logging::start(level);
     let run = async {
         match command {
             Command::Demo(arguments) => demo::run(arguments).await,
@@ -107,6 +107,7 @@ pub fn main() -> ExitCode {
             Command::Serve => serve::run(&config).await,
             Command::Check(arguments) => check::run(&config, &arguments).await,
             Command::Explain(arguments) => explain::run(&config, &arguments).await,
+            Command::Routes(arguments) => routes::run(&config, &arguments),
             Command::Policy(command) => policy::run(&config, &command),
             Command::Keys(command) => keys::run(&config, &command).await,
             Command::Grants(command) => grants::run(&config, &command).await,
@@ -166,13 +167,6 @@ fn known_tenant<'a>(config: &Config, name: &'a str) -> Result<&'a str> {
 fn report(text: impl std::fmt::Display) {
     use std::io::Write;
     let _ = writeln!(std::io::stdout(), "{text}");
-}
-
-/// A token's claims must not be able to steer the terminal.
-fn printable(text: &str) -> String {
-    text.chars()
-        .map(|c| if c.is_control() { c.escape_unicode().to_string() } else { c.into() })
-        .collect()
 }
 
 impl Outcome {

@@ -1,27 +1,17 @@
-//! A token as people paste it: in quotes, wrapped over lines, or with its header's name.
+//! A token that is given as an argument or on standard input.
 
 use std::io::{IsTerminal, Read};
 use std::path::Path;
 
 use super::{Failure, Result};
 use crate::base::limits;
+use crate::explain::Pasted;
 use crate::files::text_file::TextFile;
-use crate::refusal::bearer::MISTAKEN_SCHEMES;
-
-/// A token, with the scheme that it was pasted behind.
-pub struct Pasted {
-    pub token: String,
-    pub scheme: &'static str,
-}
 
 /// `-` stands for standard input, which keeps the token out of the shell's history.
 pub fn read(argument: &str) -> Result<Pasted> {
-    let pasted = clean(&if argument == "-" { standard_input()? } else { argument.to_owned() });
-    if pasted.token.is_empty() {
-        Err(Failure::Usage("the token is empty".into()))
-    } else {
-        Ok(pasted)
-    }
+    let text = if argument == "-" { standard_input()? } else { argument.to_owned() };
+    Pasted::read(&text).ok_or(Failure::Usage("the token is empty".into()))
 }
 
 pub fn token(argument: &str) -> Result<String> {
@@ -36,48 +26,4 @@ fn standard_input() -> Result<String> {
     let mut bytes = Vec::new();
     input.take(8 * limits::TOKEN_BYTES as u64).read_to_end(&mut bytes).map_err(Failure::runtime)?;
     Ok(TextFile::decode(Path::new("standard input"), &bytes)?.text)
-}
-
-fn clean(pasted: &str) -> Pasted {
-    if let Ok(answer) = serde_json::from_str::<serde_json::Value>(pasted)
-        && let Some(token) = answer["access_token"].as_str().or(answer["id_token"].as_str())
-    {
-        return Pasted { token: token.to_owned(), scheme: "Bearer" };
-    }
-    let is_noise = |c: char| c.is_whitespace() || "\"'`“”‘’\\,;\u{200b}\u{feff}".contains(c);
-    let mut words = pasted.split(is_noise).filter(|word| !word.is_empty()).peekable();
-    while words
-        .next_if(|word| {
-            ["-H", "authorization:", "authorization", ":", "bearer"]
-                .iter()
-                .any(|label| word.eq_ignore_ascii_case(label))
-        })
-        .is_some()
-    {}
-    let first = words.peek().copied().unwrap_or_default();
-    let other = MISTAKEN_SCHEMES
-        .into_iter()
-        .chain(["DPoP"])
-        .find(|scheme| scheme.eq_ignore_ascii_case(first));
-    Pasted { token: words.skip(other.iter().len()).collect(), scheme: other.unwrap_or("Bearer") }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_token_is_found_in_what_people_paste() {
-        for pasted in [
-            "a.b.c\n",
-            "Bearer a.b.c",
-            "JWT a.b.c",
-            "  \"bearer a.b.c\"  ",
-            "'a.\r\n  b.\\\nc'",
-            "-H 'Authorization: Bearer a.b.c'",
-            "\"Authorization\": \"Bearer a.b.c\",",
-            "“a.b.c”",
-            r#"{"access_token": "a.b.c", "token_type": "Bearer"}"#,
-        ] {
-            assert_eq!(super::clean(pasted).token, "a.b.c", "{pasted:?}");
-        }
-    }
 }

@@ -8,14 +8,14 @@ use super::{Forwarding, Upstream};
 use crate::files::diagnostic::Diagnostic;
 use crate::policy::{Allow, Bypass, Bypasses, Destination, Route, RouteTable, Way};
 
-/// `nodes` are the routes' own, in their order.
+/// Each with the index of its guard. `nodes` are the routes' own, in their order.
 pub fn warnings(
     table: &RouteTable,
     routes: &[(Arc<Route>, Forwarding)],
     nodes: &[Node<'_>],
     upstreams: &[Upstream],
     has_front_proxy: bool,
-) -> Vec<Diagnostic> {
+) -> Vec<(usize, Diagnostic)> {
     let backends = backends(upstreams);
     let mut destinations = Vec::new();
     for (route, forwarding) in routes {
@@ -28,14 +28,17 @@ pub fn warnings(
         });
     }
     let Bypasses { found, stopped_at } = Bypasses::find(table, &destinations, has_front_proxy);
-    let mut warnings: Vec<_> =
-        found.iter().map(|bypass| describe(bypass, &nodes[bypass.guard.index])).collect();
+    let mut warnings: Vec<_> = found
+        .iter()
+        .map(|bypass| (bypass.guard.index, describe(bypass, &nodes[bypass.guard.index])))
+        .collect();
     warnings.extend(stopped_at.map(|route| {
-        nodes[route.index]
+        let warning = nodes[route.index]
             .fault(
                 "and further routes were not checked for ways round them: too many routes overlap",
             )
-            .help("give routes that are for different backends different upstreams")
+            .help("give routes that are for different backends different upstreams");
+        (route.index, warning)
     }));
     warnings
 }

@@ -126,6 +126,8 @@ pub struct Config {
     pub(crate) sources: Vec<PathBuf>,
     /// Settings that are allowed, and probably not what was meant.
     pub(crate) warnings: Vec<Diagnostic>,
+    /// Those of the warnings that show a way round a route, with that route's `index`.
+    pub(crate) ways_round: Vec<(usize, Diagnostic)>,
 }
 
 impl Config {
@@ -155,13 +157,9 @@ impl Config {
         let route_nodes: Vec<_> = drafts.iter().map(|draft| draft.node.clone()).collect();
         let (route_table, routes) = routes::finish(drafts, &policies, &mut warnings)?;
         let has_front_proxy = server.forward_auth.is_some();
-        warnings.extend(bypasses::warnings(
-            &route_table,
-            &routes,
-            &route_nodes,
-            &upstreams,
-            has_front_proxy,
-        ));
+        let ways_round =
+            bypasses::warnings(&route_table, &routes, &route_nodes, &upstreams, has_front_proxy);
+        warnings.extend(ways_round.iter().map(|(_, warning)| warning.clone()));
         warnings.extend(route_tokens::password_warning(&routes_with_tokens(&routes), &route_nodes));
         for ((route, _), node) in routes.iter().zip(&route_nodes) {
             warnings.extend(assurance::warning(route, node, &tenants, &server));
@@ -202,6 +200,7 @@ impl Config {
             policy_folder,
             policy_count: policies.iter().count(),
             warnings,
+            ways_round,
         })
     }
 

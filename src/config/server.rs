@@ -97,6 +97,10 @@ impl ServerSettings {
             .unwrap_or_else(|| format!("{scheme}://{address}").parse().expect("a valid URL"))
     }
 
+    pub fn has_console(&self) -> bool {
+        self.admin_token.is_some()
+    }
+
     pub fn trusts(&self, address: IpAddr) -> bool {
         self.trusted_proxies.iter().any(|network| network.contains(&address))
     }

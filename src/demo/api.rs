@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use axum::extract::FromRef;
+use axum::extract::{FromRef, State};
 use axum::response::Html;
 use axum::routing::{any, get};
 use axum::{Json, Router};
@@ -11,16 +11,26 @@ use serde_json::{Value, json};
 
 use crate::backend::{Identity, Verifier};
 
-/// The verifier needs the gateway's address, and the gateway needs the API's first.
-#[derive(Clone)]
-struct DeferredVerifier(Arc<OnceLock<Verifier>>);
+/// What the API has from the gateway.
+pub struct Links {
+    pub verifier: Verifier,
+    pub console_url: String,
+}
 
-pub fn router(verifier: Arc<OnceLock<Verifier>>) -> Router {
+/// They need the gateway's addresses, and the gateway needs the API's first.
+#[derive(Clone)]
+struct DeferredLinks(Arc<OnceLock<Links>>);
+
+pub fn router(links: Arc<OnceLock<Links>>) -> Router {
     Router::new()
-        .route("/", get(Html(include_str!("page.html"))))
+        .route("/", get(page))
         .route("/status", get(status))
         .fallback(any(resource))
-        .with_state(DeferredVerifier(verifier))
+        .with_state(DeferredLinks(links))
+}
+
+async fn page(State(DeferredLinks(links)): State<DeferredLinks>) -> Html<String> {
+    Html(include_str!("page.html").replace("$console_url", &links.wait().console_url))
 }
 
 async fn status(caller: Option<Identity>) -> Json<Value> {
@@ -33,8 +43,8 @@ async fn resource(caller: Identity, target: Uri) -> Json<Value> {
     )
 }
 
-impl FromRef<DeferredVerifier> for Verifier {
-    fn from_ref(deferred: &DeferredVerifier) -> Self {
-        deferred.0.wait().clone()
+impl FromRef<DeferredLinks> for Verifier {
+    fn from_ref(deferred: &DeferredLinks) -> Self {
+        deferred.0.wait().verifier.clone()
     }
 }

@@ -6,6 +6,7 @@ mod holder;
 mod issuer;
 mod issuer_server;
 mod login;
+mod traffic;
 mod walk;
 
 use std::error::Error;
@@ -19,14 +20,19 @@ pub use walk::{print_suggestions, walk};
 
 use self::issuer::Issuer;
 use crate::backend::Verifier;
+use crate::base::encoding::random_id;
 use crate::config::Config;
 use crate::server::Gateway;
 
 const SETTINGS: &str = include_str!("../../claimgate.toml");
 const POLICY: &str = include_str!("../../policies/reports.cedar");
 
-/// Added to the sample settings, for the page.
+/// Added to the sample settings, for the page and the console.
 const BROWSER_SETTINGS: &str = r#"
+[admin]
+listen = "127.0.0.1:0"
+token = "$admin_token"
+
 [tenants.acme.login]
 client_id = "demo"
 client_auth = "none"
@@ -52,6 +58,7 @@ pub struct Demo {
     acme: Arc<Issuer>,
     globex: Arc<Issuer>,
     gateway_url: String,
+    console_url: String,
     _gateway: Gateway,
     /// Holds the settings, keys and store, and is removed at the end.
     _folder: tempfile::TempDir,
@@ -62,12 +69,13 @@ impl Demo {
     pub async fn start(port: u16) -> Result<Self, Failure> {
         let acme = issuer_server::start(issuer::acme_users()).await?;
         let globex = issuer_server::start(issuer::globex_users()).await?;
-        let verifier = Arc::new(OnceLock::new());
+        let links = Arc::new(OnceLock::new());
         let (listener, api_url) = listen().await?;
-        serve(listener, api::router(verifier.clone()));
+        serve(listener, api::router(links.clone()));
 
         let settings = [SETTINGS, BROWSER_SETTINGS]
             .concat()
+            .replace("$admin_token", &random_id())
             .replace("127.0.0.1:8080", &format!("127.0.0.1:{port}"))
             .replace("https://login.acme.example", &acme.url)
             .replace("https://sso.globex.example/realms/staff", &globex.url)
@@ -79,8 +87,17 @@ impl Demo {
 
         let gateway = Gateway::start(Config::load(folder.path().join("claimgate.toml"))?).await?;
         let gateway_url = format!("http://{}", gateway.address());
-        let _ = verifier.set(Verifier::new(&gateway_url, "orders")?);
-        Ok(Self { acme, globex, gateway_url, _gateway: gateway, _folder: folder })
+        let console_url =
+            gateway.console_invitation().ok_or("the gateway has no admin listener")?;
+        let verifier = Verifier::new(&gateway_url, "orders")?;
+        let _ = links.set(api::Links { verifier, console_url: console_url.clone() });
+        Ok(Self { acme, globex, gateway_url, console_url, _gateway: gateway, _folder: folder })
+    }
+
+    /// Returns only if it cannot start.
+    pub async fn send_traffic(&self) -> Result<(), Failure> {
+        traffic::send(&self.gateway_url.parse()?, &self.acme, &self.globex).await;
+        Ok(())
     }
 }
 

@@ -132,8 +132,13 @@ fn brief(body: &Value) -> Value {
 
 pub fn print_suggestions(demo: &Demo) {
     let (gateway, acme, globex) = (&demo.gateway_url, &demo.acme.url, &demo.globex.url);
+    let console = &demo.console_url;
     println!(
         "
+The console shows who gets in, who does not, and why. The demo sends it a little traffic:
+
+  {console}
+
 Open {gateway}/ to log in with a browser, or try it in another terminal:
 
   TOKEN=$(curl -s {acme}/token/bob)   # or {globex}/token/carol

@@ -12,6 +12,7 @@ use crate::config::Config;
 use crate::grant::{Lineage, Mark, Revocations, Target};
 use crate::mint::MintMemo;
 use crate::policy::{PolicyMemo, Requester};
+use crate::refusal::Refusal;
 use crate::refusal::trace::Trace;
 use crate::tenant::{Identity, RevokeBy};
 use crate::token::ProofKey;
@@ -132,6 +133,11 @@ impl Caller {
         revoked
     }
 
+    pub(super) fn owning(&self, refusal: Refusal) -> Refusal {
+        let profile = self.identity.profile();
+        refusal.owned_by(&profile.tenant.name, Some(&profile.subject))
+    }
+
     pub(super) fn user_mark(&self) -> Mark {
         let profile = self.identity.profile();
         Target::User { tenant: &profile.tenant.name, subject: &profile.subject }.mark()
@@ -162,7 +168,7 @@ impl Caller {
         }
     }
 
-    pub(super) fn describe(&self) -> String {
+    pub fn describe(&self) -> String {
         let profile = self.identity.profile();
         let list = |names| serde_json::to_string(names).unwrap_or_default();
         format!(

@@ -184,9 +184,9 @@ impl Gate {
             self.check_same_origin(method, host, headers)?;
             match self.authenticate_login(self.logins.find(party, cookie).await, now, trace).await {
                 Err(ended) if ended.blames_credential() => {
-                    refusal = judged(ended, "the login cookie")
+                    refusal = judged(ended, "the login cookie").owned_by(party.name(), None)
                 }
-                outcome => return outcome,
+                outcome => return outcome.map_err(|failed| failed.owned_by(party.name(), None)),
             }
         }
         let in_cookie = self.cookie_tokens(headers, tenants).next();
@@ -262,7 +262,8 @@ impl Gate {
         trace: &mut Trace,
     ) -> Result<Arc<Caller>, Refusal> {
         let caller = self.unless_revoked(caller, now, trace)?;
-        self.check_possession(&caller, token, request, now, trace)?;
+        self.check_possession(&caller, token, request, now, trace)
+            .map_err(|refusal| caller.owning(refusal))?;
         Ok(caller)
     }
 

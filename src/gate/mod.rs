@@ -64,8 +64,8 @@ use crate::tenant::{TenantDirectory, TenantFilter};
 
 /// One version of the settings at work. A reload makes a new one, with nothing cached.
 pub struct Gate {
-    pub config: Config,
-    pub directory: TenantDirectory,
+    pub config: Arc<Config>,
+    pub directory: Arc<TenantDirectory>,
     pub registry: GrantRegistry,
     pub logins: LoginCache,
     pub public_url: Url,
@@ -78,6 +78,8 @@ pub struct Gate {
     refused_tokens: RefusedTokens,
     /// Counts the reloads before this one.
     generation: u64,
+    /// Its requests are made up, so they are no events.
+    is_dry_run: bool,
 }
 
 /// How often a token was found in the cache, and how often it had to be verified.
@@ -123,6 +125,32 @@ impl Gate {
         )
     }
 
+    /// The same settings, keys and revocations, with caches and counts of its own.
+    pub fn for_dry_run(&self) -> Self {
+        let is_https = self.public_url.scheme() == "https";
+        Self {
+            config: self.config.clone(),
+            directory: self.directory.clone(),
+            registry: self.registry.clone(),
+            logins: LoginCache::new(
+                &self.config,
+                &self.directory,
+                self.logins.service.clone(),
+                is_https,
+            ),
+            public_url: self.public_url.clone(),
+            cache_counts: Arc::default(),
+            signal_counts: Arc::default(),
+            seen_proofs: Arc::new(SeenProofs::new(limits::REMEMBERED_PROOFS)),
+            rate_limits: RateLimits::new(&self.config.rate_limits, false, None),
+            guesses: self.guesses.clone(),
+            callers: TokenCache::new(0),
+            refused_tokens: RefusedTokens::new(),
+            generation: self.generation,
+            is_dry_run: true,
+        }
+    }
+
     fn build(
         config: Config,
         service: LoginService,
@@ -134,7 +162,7 @@ impl Gate {
         let directory = TenantDirectory::new(
             &config.tenants,
             Some(&archive),
-            previous.map(|gate| &gate.directory),
+            previous.map(|gate| &*gate.directory),
         );
         Self {
             logins: LoginCache::new(&config, &directory, service, public_url.scheme() == "https"),
@@ -153,8 +181,9 @@ impl Gate {
             refused_tokens: RefusedTokens::new(),
             callers: TokenCache::new(config.cache_bytes),
             generation: previous.map_or(0, |gate| gate.generation + 1),
-            config,
-            directory,
+            is_dry_run: false,
+            config: Arc::new(config),
+            directory: Arc::new(directory),
             registry,
             public_url,
         }
@@ -232,11 +261,10 @@ impl Gate {
             let refusal = Code::TokenRevoked.because(
                 "the token stems from a login that was revoked; the user must log in again",
             );
-            return Err(
-                refusal.demanding(Demand::Login { acr_values: Vec::new(), max_age: Some(max_age) })
-            );
+            let demand = Demand::Login { acr_values: Vec::new(), max_age: Some(max_age) };
+            return Err(caller.owning(refusal.demanding(demand)));
         }
-        self.refuse_if_revoked(is_revoked, now)
+        self.refuse_if_revoked(is_revoked, now).map_err(|refusal| caller.owning(refusal))
     }
 
     pub fn cached_tokens(&self) -> u64 {

@@ -104,9 +104,15 @@ impl Gate {
             return Ok(());
         };
         if has_key {
-            caller.report_possible_theft(detail);
+            self.report_possible_theft(caller, detail);
         }
-        Err(Code::ProofInvalid.because(detail))
+        Err(caller.owning(Code::ProofInvalid.because(detail)))
+    }
+
+    fn report_possible_theft(&self, caller: &Caller, why: &str) {
+        if !self.is_dry_run {
+            caller.report_possible_theft(why);
+        }
     }
 
     fn check_proof(
@@ -126,13 +132,14 @@ impl Gate {
                 Err(invalid_proof("must be the only one, and there are several `DPoP` headers"))
             }
         };
-        let proof = checked.inspect_err(|refusal| caller.report_possible_theft(&refusal.detail))?;
+        let proof =
+            checked.inspect_err(|refusal| self.report_possible_theft(caller, &refusal.detail))?;
         if caller.identity.profile().tenant.settings.dpop_nonce {
             self.check_nonce(&proof, now)?;
         }
         self.seen_proofs.take_once(caller.user_mark(), &proof, now).inspect_err(|refusal| {
             if refusal.blames_credential() {
-                caller.report_possible_theft(&refusal.detail);
+                self.report_possible_theft(caller, &refusal.detail);
             }
         })
     }
@@ -173,7 +180,7 @@ impl Gate {
                 "the token is bound to a client certificate, and none came by TLS or from a trusted proxy"
             }
         };
-        caller.report_possible_theft(detail);
+        self.report_possible_theft(caller, detail);
         Err(Code::ProofInvalid.because(detail))
     }
 }

@@ -164,7 +164,7 @@ impl Revocations {
         })
     }
 
-    fn issued_until(&self, mark: Mark) -> Option<UnixTime> {
+    pub fn issued_until(&self, mark: Mark) -> Option<UnixTime> {
         let (shard, key) = self.place_of(mark);
         locks::read(shard).get(&key).map(|(issued_until, _)| *issued_until)
     }

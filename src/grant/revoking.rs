@@ -105,6 +105,17 @@ impl GrantRegistry {
         self.revoke(&entries, Owners::These(owners), audit).await
     }
 
+    /// The tokens and logins with this email. Their grants' records are not looked for, and run out.
+    pub async fn revoke_email(
+        &self,
+        tenant: &str,
+        email: &str,
+        audit: Audit<'_>,
+    ) -> Result<(), StoreError> {
+        let entry = all_until(Target::Email { tenant, email }, clock::now(), None);
+        self.revoke(&[entry], Owners::These(Vec::new()), audit).await.map(drop)
+    }
+
     /// All that the tenants of one table were issued until now.
     pub async fn revoke_table(
         &self,

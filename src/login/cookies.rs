@@ -9,6 +9,7 @@ use crate::base::encoding::{base64url, random, sha256};
 const PREFIX: &str = "claimgate_";
 /// No tenant's name starts with a dot, so these cannot be taken for a login's.
 const PENDING: &str = ".pending_";
+const CONSOLE: &str = ".console_";
 /// With it, browsers take the cookie only from this very host, over https.
 const HOST_ONLY: &str = "__Host-";
 const VALUE_BYTES: usize = 32;
@@ -22,7 +23,7 @@ pub struct CookieJar {
 impl CookieJar {
     /// Each tenant that the request has a login cookie for, with the cookie's value.
     pub fn logins(self, headers: &HeaderMap) -> impl Iterator<Item = (&str, &str)> {
-        self.own(headers).filter(|(name, _)| !name.starts_with(PENDING))
+        self.own(headers).filter(|(name, _)| !name.starts_with('.'))
     }
 
     /// The cookies that tie pending logins to this browser. All tabs share one, but tabs that start
@@ -63,6 +64,12 @@ impl CookieJar {
         HeaderValue::try_from(cookie.max_age(cookie::time::Duration::seconds(seconds)).to_string())
             .ok()
     }
+}
+
+/// Browsers send a cookie to every port of its host. The prefix keeps this one from backends, and
+/// the port keeps two replicas' apart.
+pub fn console_name(port: Option<u16>) -> String {
+    format!("{PREFIX}{CONSOLE}{}", port.unwrap_or_default())
 }
 
 pub fn new_value() -> String {

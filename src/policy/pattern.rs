@@ -73,6 +73,19 @@ impl Pattern {
         percent_decode_str(value.unwrap_or_default()).decode_utf8_lossy()
     }
 
+    /// A path that matches, with `value` for each parameter.
+    pub fn example(&self, value: &str) -> String {
+        let segments = self.segments.iter().map(|segment| match segment {
+            Segment::Literal(text) => text.as_str(),
+            Segment::Parameter(_) => value,
+        });
+        let mut parts: Vec<_> = segments.chain(self.rest.as_ref().map(|_| value)).collect();
+        if self.ends_in_slash && !parts.is_empty() {
+            parts.push("");
+        }
+        format!("/{}", parts.join("/"))
+    }
+
     /// How many segments `prefix` has, if the pattern starts with it.
     pub fn segments_in(&self, prefix: &str) -> Option<usize> {
         let count = segments_of(prefix).count();

@@ -5,6 +5,7 @@
 //! The path counts before the host, since a caller can send any host.
 //! Router crates offer neither that search nor `{id}` beside `{*rest}`.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -121,6 +122,13 @@ impl RouteTable {
         Ok(())
     }
 
+    /// Of the routes that take a request, `find` gives the first in this list.
+    pub fn by_precedence(&self) -> Vec<&Route> {
+        let mut routes = Vec::new();
+        self.0.list(&mut routes);
+        routes
+    }
+
     /// `path` must be normalised, and `host` in lower case without a port.
     pub fn find(&self, method: &Method, host: &str, path: &str) -> Result<&Arc<Route>, NoRoute> {
         let mut other_methods = None;
@@ -192,6 +200,15 @@ impl Node {
         };
         specific.or_else(|| self.taking_the_rest.find(host, takes))
     }
+
+    fn list<'t>(&'t self, routes: &mut Vec<&'t Route>) {
+        routes.extend(self.ending_here.by_precedence());
+        let literals: BTreeMap<_, _> = self.literals.iter().collect();
+        for child in literals.into_values().chain(self.parameter.as_deref()) {
+            child.list(routes);
+        }
+        routes.extend(self.taking_the_rest.by_precedence());
+    }
 }
 
 impl Peers {
@@ -203,6 +220,21 @@ impl Peers {
         let candidates = named(host).iter().chain(by_wildcard).chain(&self.for_any_host);
         let taking = candidates.filter(|route| takes(route));
         taking.min_by_key(|route| route.methods.is_none())
+    }
+
+    fn by_precedence(&self) -> Vec<&Route> {
+        let mut routes: Vec<_> = self
+            .by_host
+            .values()
+            .flatten()
+            .chain(&self.for_any_host)
+            .map(|route| &**route)
+            .collect();
+        routes.sort_by_key(|route| {
+            let host = route.host.as_deref();
+            (route.methods.is_none(), host.is_none(), host.is_some_and(is_wildcard), route.index)
+        });
+        routes
     }
 }
 

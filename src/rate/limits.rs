@@ -1,6 +1,7 @@
 //! Which rate limits a request meets, and what its caller is told of them.
 
 use std::collections::HashSet;
+use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -126,7 +127,9 @@ impl RateLimits {
         let mut tightest = None;
         for limiter in self.0.iter().filter(|limiter| limiter.limit.covers(routes)) {
             let Some(key) = key_for(&limiter.limit) else { continue };
-            trace.note("rate limit", || limiter.limit.describe());
+            trace.note("rate limit", || {
+                format!("{}; how many are left is not looked at here", limiter.limit)
+            });
             match limiter.counters.take(key, counters::now()) {
                 Ok(owed) => tightest = Allowance::tighter(tightest, Some(limiter.allowance(owed))),
                 Err(NoRoom { wait }) => {
@@ -141,7 +144,7 @@ impl RateLimits {
 }
 
 impl RateLimit {
-    fn covers(&self, routes: &[&Route]) -> bool {
+    pub fn covers(&self, routes: &[&Route]) -> bool {
         self.routes.as_ref().is_none_or(|own| routes.iter().any(|route| own.contains(&route.index)))
     }
 
@@ -162,13 +165,30 @@ impl RateLimit {
         };
         Some(Key::of(&[caller.tenant.name.as_bytes(), name.as_bytes()]))
     }
+}
 
-    fn describe(&self) -> String {
-        let (name, Quota { requests, every }) = (&self.name, self.quota);
-        format!(
-            "{name} allows {requests} every {}; only the running gateway knows how many are left",
+impl fmt::Display for RateLimit {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Quota { requests, every } = self.quota;
+        let per = match self.per {
+            Per::Ip => "address",
+            Per::User => "user",
+            Per::Client => "client",
+            Per::Tenant => "tenant",
+        };
+        write!(
+            out,
+            "{} allows {requests} every {} for each {per}",
+            self.name,
             humantime::format_duration(every)
-        )
+        )?;
+        if let Some(tenants) = self.tenants.names() {
+            write!(out, ", in the tenants {tenants:?}")?;
+        }
+        if !self.except_roles.is_empty() {
+            write!(out, ", except with the roles {:?}", self.except_roles)?;
+        }
+        Ok(())
     }
 }
 

@@ -7,6 +7,7 @@ pub mod problem;
 pub mod trace;
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, StatusCode};
@@ -23,6 +24,16 @@ pub struct Refusal {
     pub challenge: Option<Box<Challenge>>,
     /// Those that say when to come back.
     pub retry_headers: Option<Box<HeaderMap>>,
+    /// For operators. The caller is not told.
+    pub owner: Option<Arc<Owner>>,
+}
+
+/// Whose credential was refused, as far as that was known.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Owner {
+    /// Without a subject, it may be no more than what the token claims.
+    pub tenant: String,
+    pub subject: Option<String>,
 }
 
 /// The stable reasons for a refusal, which docs/endpoints.md lists.
@@ -85,6 +96,14 @@ impl Refusal {
         self
     }
 
+    /// What an earlier step knew stays.
+    pub fn owned_by(mut self, tenant: &str, subject: Option<&str>) -> Self {
+        self.owner.get_or_insert_with(|| {
+            Arc::new(Owner { tenant: tenant.into(), subject: subject.map(String::from) })
+        });
+        self
+    }
+
     pub fn demand(&self) -> Option<&Demand> {
         self.challenge.as_ref()?.demand.as_ref()
     }
@@ -116,7 +135,13 @@ impl Refusal {
 
 impl Code {
     pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Refusal {
-        Refusal { code: self, detail: detail.into(), challenge: None, retry_headers: None }
+        Refusal {
+            code: self,
+            detail: detail.into(),
+            challenge: None,
+            retry_headers: None,
+            owner: None,
+        }
     }
 
     pub fn name(self) -> &'static str {

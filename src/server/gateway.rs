@@ -96,6 +96,15 @@ impl Gateway {
         self.admin_address
     }
 
+    /// A link that opens the console without the admin token, for the demo.
+    pub(crate) fn console_invitation(&self) -> Option<String> {
+        Some(format!(
+            "http://{}/console?invitation={}",
+            self.admin_address?,
+            self.shared.sign_ins.invite()
+        ))
+    }
+
     /// Has the settings read again shortly, as happens by itself when their files change.
     pub fn reload(&self) {
         self.reload.notify_one();

@@ -5,6 +5,8 @@ mod gateway;
 
 mod listen;
 
+mod console;
+
 mod forward_auth;
 
 mod request;

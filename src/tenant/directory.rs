@@ -11,7 +11,7 @@ use super::introspection::Introspector;
 use super::issuer::{IssuerPattern, canonical};
 use super::keys::{KeyArchive, KeyPolicy, KeySet, KeySource, Signed};
 use super::open_template::OpenTemplate;
-use super::settings::TenantKeys;
+use super::settings::{Listed, TenantKeys};
 use super::{Allowed, Identity, NamedTenant, Tenant, TenantFilter, TenantSettings};
 use crate::base::clock::{self, UnixTime};
 use crate::base::limits;
@@ -109,10 +109,22 @@ impl TenantDirectory {
     ) -> Result<Identity, Refusal> {
         let (TenantKeys { tenant, keys }, signed) =
             self.check_signature(token, token_use, now, trace).await?;
-        let verified =
-            tenant.settings.rules_for(token_use).check(signed.claims, expiry, now, trace)?;
-        Identity::establish(tenant, &keys, &verified, token_use, Evidence::key(signed.key), trace)
-            .await
+        let owned = |refusal: Refusal| refusal.owned_by(&tenant.name, None);
+        let verified = tenant
+            .settings
+            .rules_for(token_use)
+            .check(signed.claims, expiry, now, trace)
+            .map_err(owned)?;
+        Identity::establish(
+            tenant.clone(),
+            &keys,
+            &verified,
+            token_use,
+            Evidence::key(signed.key),
+            trace,
+        )
+        .await
+        .map_err(owned)
     }
 
     /// A logout token lacks the claims that tell tenants apart, so it counts for each that shares
@@ -181,6 +193,20 @@ impl TenantDirectory {
     /// Every tenant that is known by name, once for each spelling of its issuer.
     pub fn candidates(&self) -> impl Iterator<Item = &TenantKeys> {
         self.by_issuer.values().flatten()
+    }
+
+    /// The same with the values of open templates that have keys of their own, and each such template.
+    /// They come in no order.
+    pub fn listing(&self) -> impl Iterator<Item = Listed> {
+        let named = self.by_issuer.iter().flat_map(|(issuer, sharing)| {
+            sharing.iter().map(|known| Listed {
+                name: known.tenant.name.clone(),
+                issuer: issuer.clone(),
+                settings: known.tenant.settings.clone(),
+                keys: Some(known.keys.clone()),
+            })
+        });
+        named.chain(self.open_templates.iter().flat_map(OpenTemplate::listing))
     }
 
     pub fn key_sets(&self) -> impl Iterator<Item = &Arc<KeySet>> {
@@ -288,8 +314,11 @@ impl TenantDirectory {
         };
         let provider =
             Introspector { tenant: &tenant.name, issuers: &tenant.settings.issuers, keys };
-        let (signed, recheck_at) = introspection.ask(token, &provider, now, trace).await?;
-        let verified = tenant.settings.rules.check(signed, Expiry::Counts, now, trace)?;
+        let owned = |refusal: Refusal| refusal.owned_by(&tenant.name, None);
+        let (signed, recheck_at) =
+            introspection.ask(token, &provider, now, trace).await.map_err(owned)?;
+        let verified =
+            tenant.settings.rules.check(signed, Expiry::Counts, now, trace).map_err(owned)?;
         Identity::establish(
             tenant.clone(),
             keys,
@@ -299,6 +328,7 @@ impl TenantDirectory {
             trace,
         )
         .await
+        .map_err(owned)
     }
 }
 
@@ -318,11 +348,12 @@ impl IssuerMatch<'_> {
     ) -> Result<(TenantKeys, Signed), Refusal> {
         let candidate = self.candidate();
         let signed = match self {
-            Self::Named(_) => candidate.keys.verify(token, now, || Ok(()), trace).await?,
+            Self::Named(_) => candidate.keys.verify(token, now, || Ok(()), trace).await,
             Self::Value(template, _) => {
-                Box::pin(template.verify(&candidate, token, now, trace)).await?
+                Box::pin(template.verify(&candidate, token, now, trace)).await
             }
         };
+        let signed = signed.map_err(|refusal| refusal.owned_by(&candidate.tenant.name, None))?;
         Ok((candidate, signed))
     }
 }

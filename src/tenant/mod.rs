@@ -28,6 +28,6 @@ pub use introspection::{Introspection, IntrospectionSettings};
 pub use mapping::{ClaimMapping, RoleSources, other_subject_claim};
 pub use named::NamedTenant;
 pub use profile::{Fact, Profile};
-pub use settings::{Allowed, Dpop, RevokeBy, Tenant, TenantFilter, TenantSettings};
+pub use settings::{Allowed, Dpop, Listed, RevokeBy, Tenant, TenantFilter, TenantSettings};
 pub use transmitter::{Poll, PollCredential, Transmitter};
 pub use unknowns::UnknownKind;

@@ -13,7 +13,7 @@ use moka::sync::Cache;
 use super::TenantSettings;
 use super::issuer::{IssuerPattern, PLACEHOLDER};
 use super::keys::{KeyArchive, KeySet, KeySource, Signed};
-use super::settings::TenantKeys;
+use super::settings::{Listed, TenantKeys};
 use crate::base::clock::UnixTime;
 use crate::base::limits;
 use crate::refusal::trace::Trace;
@@ -89,6 +89,22 @@ impl OpenTemplate {
             Keys::Shared(keys) => Some(keys),
             Keys::PerValue(_) => None,
         }
+    }
+
+    pub(super) fn listing(&self) -> Vec<Listed> {
+        let entry = |value: &str, issuer: String, keys: Option<&Arc<KeySet>>| Listed {
+            name: format!("{}.{value}", self.table.name),
+            issuer,
+            settings: self.table.clone(),
+            keys: keys.cloned(),
+        };
+        let mut listed = vec![entry("*", self.issuer.to_string(), self.shared_keys())];
+        if let Keys::PerValue(sets) = &self.keys {
+            for (value, keys) in read(&sets.proven).iter() {
+                listed.push(entry(value, self.issuer.with_value(value).to_string(), Some(keys)));
+            }
+        }
+        listed
     }
 
     pub(super) fn candidate(&self, value: &str) -> TenantKeys {

@@ -71,6 +71,15 @@ pub struct TenantKeys {
     pub keys: Arc<KeySet>,
 }
 
+/// A tenant under one spelling of its issuer, or an open template, as operators are shown it.
+pub struct Listed {
+    pub name: String,
+    pub issuer: String,
+    pub settings: Arc<TenantSettings>,
+    /// `None` for a template whose values each have their own.
+    pub keys: Option<Arc<KeySet>>,
+}
+
 /// A route's `tenants`. A template's name stands for all its values.
 #[derive(Clone, Debug, Default)]
 pub struct TenantFilter(Option<Vec<String>>);

@@ -13,6 +13,8 @@ mod cache;
 mod claims;
 mod client_certificates;
 mod commands;
+mod console;
+mod console_access;
 mod cookies;
 mod decisions;
 mod docs;

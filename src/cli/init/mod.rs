@@ -11,8 +11,9 @@ use std::path::{Path, PathBuf};
 
 use self::draft::{Draft, POLICY};
 use self::sample::{Sample, unusable};
-use super::{Failure, Outcome, Result, pasted, printable, report};
+use super::{Failure, Outcome, Result, pasted, report};
 use crate::config::Config;
+use crate::explain::printable;
 use crate::files::text_file::TextFile;
 use crate::refusal::trace::Trace;
 use crate::tenant::Profile;

@@ -49,6 +49,12 @@ pub struct Failed<'a> {
 }
 
 impl PolicyGroup {
+    pub fn written(&self) -> impl Iterator<Item = (&Place, &Policy)> {
+        self.policies.iter().enumerate().filter_map(|(index, loaded)| {
+            Some((&loaded.place, self.set.policy(&PolicyId::new(index.to_string()))?))
+        })
+    }
+
     pub fn add(
         &mut self,
         policy: &Policy,

@@ -3,7 +3,7 @@
 mod admin;
 mod caller;
 mod documents;
-mod form;
+pub mod form;
 mod login;
 mod metadata;
 mod oauth;

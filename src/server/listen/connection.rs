@@ -23,7 +23,7 @@ use crate::server::connections::{AbortableTask, ConnectionSlot, Executor, Reques
 use crate::server::inbound::Peer;
 use crate::server::request::{self, ConnectionContext};
 use crate::server::state::Worker;
-use crate::server::{endpoints, forward_auth, telemetry};
+use crate::server::{console, endpoints, forward_auth, telemetry};
 
 /// Which listener a connection came in by.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -158,16 +158,23 @@ impl Connection {
         Ok(match self.kind {
             ListenerKind::Public => request::handle(context, request).await,
             ListenerKind::ForwardAuth => Box::pin(forward_auth::handle(context, request)).await,
-            ListenerKind::Admin => {
-                let _slot = context.slot.start_request(context.worker.settings().capacity, 0);
-                let (mut head, body) = request.into_parts();
-                head.extensions.insert(context.peer.ip);
-                let body = RequestBody::new(&head, body);
-                endpoints::call(&context.worker.admin_endpoints, Request::from_parts(head, body))
-                    .await
-            }
+            ListenerKind::Admin => Box::pin(answer_admin(context, request)).await,
         })
     }
+}
+
+async fn answer_admin(context: &ConnectionContext, request: Request<Incoming>) -> Response {
+    let (worker, settings) = (&context.worker, context.worker.settings());
+    let _slot = context.slot.start_request(settings.capacity, 0);
+    let (mut head, body) = request.into_parts();
+    head.extensions.insert(context.peer.ip);
+    let body = RequestBody::new(&head, body);
+    let request = Request::from_parts(head, body);
+    if settings.gate.config.server.has_console() && console::owns(request.uri().path()) {
+        return console::handle(&worker.shared, settings.gate.clone(), context.peer.ip, request)
+            .await;
+    }
+    endpoints::call(&worker.admin_endpoints, request).await
 }
 
 async fn until_closed<C: Future>(

@@ -17,7 +17,6 @@ use crate::tenant::TenantFilter;
 pub struct Navigation {
     cookies: HeaderMap,
     referer: Option<HeaderValue>,
-    pub host: String,
 }
 
 impl Navigation {
@@ -26,11 +25,7 @@ impl Navigation {
             return None;
         }
         let cookies = headers.get_all(COOKIE).iter().map(|value| (COOKIE, value.clone()));
-        Some(Box::new(Self {
-            cookies: cookies.collect(),
-            referer: headers.get(REFERER).cloned(),
-            host: String::new(),
-        }))
+        Some(Box::new(Self { cookies: cookies.collect(), referer: headers.get(REFERER).cloned() }))
     }
 
     pub async fn page_for(
@@ -76,11 +71,12 @@ impl Navigation {
     fn return_to(&self, gate: &Gate, request: &RequestLog<'_>) -> Option<String> {
         if request.method.is_safe() {
             let (path, query) = (request.target.path(), request.target.query());
-            return (!endpoints::owns(path)).then(|| return_target(gate, &self.host, path, query));
+            return (!endpoints::owns(path))
+                .then(|| return_target(gate, &request.host, path, query));
         }
         let form = url::Url::parse(self.referer.as_ref()?.to_str().ok()?).ok()?;
         let is_ours =
-            form.origin() == gate.site(&self.host).origin() && !endpoints::owns(form.path());
-        is_ours.then(|| return_target(gate, &self.host, form.path(), form.query()))
+            form.origin() == gate.site(&request.host).origin() && !endpoints::owns(form.path());
+        is_ours.then(|| return_target(gate, &request.host, form.path(), form.query()))
     }
 }

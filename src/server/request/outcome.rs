@@ -56,8 +56,8 @@ impl<'g> Outcome<'g> {
     }
 
     pub fn note_host(&mut self, host: &str) {
-        if let Some(navigation) = &mut self.navigation {
-            navigation.host = host.to_owned();
+        if self.navigation.is_some() || self.gate.config.server.has_console() {
+            self.log.host = host.into();
         }
     }
 
@@ -130,6 +130,11 @@ impl<'g> Outcome<'g> {
             response.status(),
             refused.as_ref(),
         );
+        if let Some(refused) = &refused
+            && server.has_console()
+        {
+            connection.worker.shared.recent_refusals.keep(self.log.to_keep(refused));
+        }
         self.log.end_span(self.gate.public_url.scheme(), response.status(), refused.as_ref());
         if response.status() == StatusCode::UNAUTHORIZED
             && refused.is_some()

@@ -4,6 +4,7 @@
 pub mod reload;
 mod restart_only;
 mod shared;
+mod sign_ins;
 mod worker;
 
 pub use shared::Shared;

@@ -11,11 +11,13 @@ use std::time::Duration;
 use tokio::sync::Notify;
 
 use super::restart_only::RestartOnlySettings;
-use super::shared::Shared;
+use super::shared::{LastLoad, Shared};
+use crate::base::clock;
 use crate::config::Config;
 use crate::files::diagnostic::Place;
 use crate::files::text_file;
 use crate::gate::Gate;
+use crate::sync::locks::lock;
 
 /// A change counts once it has stood for this long, so that a file being written is not read.
 const LOOK_EVERY: Duration = Duration::from_millis(400);
@@ -66,6 +68,7 @@ pub async fn watch_settings(shared: Arc<Shared>, mut applied: FileStamps, asked:
                 let fault = fault.to_string();
                 if was_asked || applied != seen || last_fault.as_ref() != Some(&fault) {
                     shared.reloads.failed.fetch_add(1, Ordering::Relaxed);
+                    lock(&shared.last_load).fault = Some((clock::now(), fault.clone()));
                     tracing::error!(
                         error = fault,
                         "the settings cannot be loaded, so the old ones stay in force"
@@ -90,6 +93,8 @@ impl Shared {
             self.tls.store(gate.config.server.tls.clone());
         }
         self.gates.send_replace(Arc::new(gate));
+        *lock(&self.last_load) =
+            LastLoad { reloaded_at: Some(clock::now()), needs_restart, fault: None };
         self.reloads.succeeded.fetch_add(1, Ordering::Relaxed);
         tracing::info!("settings reloaded");
     }

@@ -16,7 +16,7 @@ pub struct RestartOnlySettings {
     workers: usize,
     admin_listen: Option<SocketAddr>,
     forward_auth: Option<ForwardAuthSettings>,
-    store: StoreSettings,
+    pub store: StoreSettings,
     mint: MintSettings,
     tracing: Option<TraceSettings>,
 }

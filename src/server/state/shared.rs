@@ -1,14 +1,16 @@
 //! What all listeners and workers of one gateway share.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwapOption;
 use tokio::sync::watch;
 use tokio_rustls::rustls::ServerConfig;
 
 use super::restart_only::RestartOnlySettings;
+use super::sign_ins::SignIns;
+use crate::base::clock::{self, UnixTime};
 use crate::base::encoding::random_id;
 use crate::base::issuer::gateway_issuer;
 use crate::config::{Config, FrontProxy};
@@ -16,7 +18,10 @@ use crate::gate::Gate;
 use crate::grant::GrantRegistry;
 use crate::grant::store::{Access, StoreError};
 use crate::mint::{KeyringStore, Minter, SigningKeys};
-use crate::server::telemetry::{RefusalLines, ReloadCounts, Scrape, Tracer, WorkerStats};
+use crate::server::telemetry::history::History;
+use crate::server::telemetry::{
+    RecentRefusals, RefusalLines, ReloadCounts, Scrape, Tracer, WorkerStats,
+};
 
 /// The state that all threads of a running gateway share.
 pub struct Shared {
@@ -32,9 +37,26 @@ pub struct Shared {
     pub reloads: Arc<ReloadCounts>,
     pub refusal_lines: RefusalLines,
     pub tracer: Option<Tracer>,
+    /// The address that `listen` was bound to.
+    pub address: SocketAddr,
+    pub started_at: UnixTime,
+    pub last_load: Mutex<LastLoad>,
+    pub history: History,
+    pub recent_refusals: RecentRefusals,
+    pub sign_ins: SignIns,
     /// The one that accepts connections and runs `maintain`.
     pub runtime: tokio::runtime::Handle,
     pub workers: Vec<WorkerStats>,
+}
+
+/// How the settings in force were loaded, and what has failed since.
+#[derive(Clone, Default)]
+pub struct LastLoad {
+    /// `None` if they are those of the start.
+    pub reloaded_at: Option<UnixTime>,
+    pub needs_restart: Vec<&'static str>,
+    /// Since when the files on disk cannot be loaded, and why.
+    pub fault: Option<(UnixTime, String)>,
 }
 
 impl Shared {
@@ -55,6 +77,12 @@ impl Shared {
             runtime: tokio::runtime::Handle::current(),
             reloads: Arc::default(),
             refusal_lines: RefusalLines::default(),
+            address: bound,
+            started_at: clock::now(),
+            last_load: Mutex::default(),
+            history: History::default(),
+            recent_refusals: RecentRefusals::default(),
+            sign_ins: SignIns::default(),
             tracer: Tracer::start(config.tracing.clone()).await,
             workers: (0..config.server.workers).map(|_| WorkerStats::default()).collect(),
             gates: watch::Sender::new(Arc::new(Gate::new(config, registry.clone(), public_url))),
@@ -83,6 +111,7 @@ impl Shared {
             self.registry.follow(),
             self.registry.sweep(),
             self.refusal_lines.report_each_second(),
+            self.history.record(&self.workers),
             self.minter.keys.maintain()
         );
     }

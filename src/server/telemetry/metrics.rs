@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use tokio::runtime::Handle;
 
 use crate::base::limits;
+use crate::refusal::Code;
 use crate::sync::locks::lock;
 
 /// In seconds.
@@ -35,7 +36,26 @@ pub struct ReloadCounts {
 #[derive(Default)]
 pub(super) struct Counts {
     pub by_route: HashMap<String, RouteCounts>,
+    pub totals: Totals,
     series: usize,
+}
+
+/// The requests of all routes together.
+#[derive(Clone, Copy, Default)]
+pub struct Totals {
+    by_class: [u64; OutcomeClass::ALL.len()],
+    by_latency: [u64; BUCKETS.len()],
+}
+
+/// What was decided, in the few kinds that a chart can tell apart.
+#[derive(Clone, Copy)]
+pub enum OutcomeClass {
+    Allowed,
+    Unauthenticated,
+    Forbidden,
+    RateLimited,
+    BadRequest,
+    Failed,
 }
 
 /// One route's requests, by tenant and then by code.
@@ -53,15 +73,19 @@ pub(super) struct Latency {
 }
 
 impl WorkerMetrics {
-    pub fn count(&self, route: &str, tenant: &str, code: &'static str, took: Duration) {
-        let Counts { by_route, series } = &mut *self.counts();
+    pub fn count(&self, route: &str, tenant: &str, refused: Option<Code>, took: Duration) {
+        let code = refused.map_or("allowed", Code::name);
+        let Counts { by_route, totals, series } = &mut *self.counts();
         let counts = match by_route.get_mut(route) {
             Some(counts) => counts,
             None => by_route.entry(route.to_owned()).or_default(),
         };
         let seconds = took.as_secs_f64();
         counts.latency.seconds += seconds;
-        counts.latency.buckets[BUCKETS.partition_point(|bound| *bound < seconds)] += 1;
+        let bucket = BUCKETS.partition_point(|bound| *bound < seconds);
+        counts.latency.buckets[bucket] += 1;
+        totals.by_latency[bucket] += 1;
+        totals.by_class[OutcomeClass::of(refused) as usize] += 1;
         let codes = match counts.by_tenant.get_mut(tenant) {
             Some(codes) => codes,
             None => {
@@ -80,5 +104,69 @@ impl WorkerMetrics {
 
     pub(super) fn counts(&self) -> MutexGuard<'_, Counts> {
         lock(&self.counts)
+    }
+}
+
+impl Totals {
+    pub fn requests(&self) -> u64 {
+        self.by_class.iter().sum()
+    }
+
+    pub fn of_class(&self, class: OutcomeClass) -> u64 {
+        self.by_class[class as usize]
+    }
+
+    /// The time within which this share of the answers began, estimated within its bucket.
+    pub fn seconds_within(&self, share: f64) -> Option<f64> {
+        let (mut rank, mut lower) = (share * self.requests() as f64, 0.0);
+        for (upper, count) in BUCKETS.into_iter().zip(self.by_latency.map(|count| count as f64)) {
+            if count > 0.0 && rank <= count {
+                let width = if upper == f64::MAX { 0.0 } else { upper - lower };
+                return Some(lower + width * rank / count);
+            }
+            (rank, lower) = (rank - count, upper);
+        }
+        None
+    }
+
+    pub(super) fn since(&self, earlier: &Self) -> Self {
+        self.combine(earlier, u64::saturating_sub)
+    }
+
+    fn combine(&self, other: &Self, operation: fn(u64, u64) -> u64) -> Self {
+        Self {
+            by_class: std::array::from_fn(|at| operation(self.by_class[at], other.by_class[at])),
+            by_latency: std::array::from_fn(|at| {
+                operation(self.by_latency[at], other.by_latency[at])
+            }),
+        }
+    }
+}
+
+impl std::iter::Sum for Totals {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        all.fold(Self::default(), |sum, more| sum.combine(&more, u64::saturating_add))
+    }
+}
+
+impl OutcomeClass {
+    pub const ALL: [Self; 6] = [
+        Self::Allowed,
+        Self::Unauthenticated,
+        Self::Forbidden,
+        Self::RateLimited,
+        Self::BadRequest,
+        Self::Failed,
+    ];
+
+    pub fn of(refused: Option<Code>) -> Self {
+        match refused.map(|code| code.status().as_u16()) {
+            None => Self::Allowed,
+            Some(401) => Self::Unauthenticated,
+            Some(403) => Self::Forbidden,
+            Some(429) => Self::RateLimited,
+            Some(..500) => Self::BadRequest,
+            Some(_) => Self::Failed,
+        }
     }
 }

@@ -1,13 +1,16 @@
-//! What operators are told: a log line for a request, and the metrics.
+//! What operators are told: a log line for a request, the metrics, traces, and what the console shows.
 
 mod exporter;
+pub mod history;
 mod metrics;
+mod recent_refusals;
 mod refusal_lines;
 mod request_log;
 mod scrape;
 mod tracer;
 
-pub use metrics::{ReloadCounts, WorkerMetrics};
+pub use metrics::{OutcomeClass, ReloadCounts, Totals, WorkerMetrics};
+pub use recent_refusals::{KeptRefusal, RecentRefusals};
 pub use refusal_lines::RefusalLines;
 pub use request_log::{RequestLog, log_first_half_close, log_unreadable};
 pub use scrape::{Scrape, WorkerStats};

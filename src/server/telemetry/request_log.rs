@@ -2,13 +2,15 @@
 
 use std::net::IpAddr;
 use std::sync::{Arc, Once};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
+use compact_str::CompactString;
 use http::{Method, StatusCode, Uri};
 use opentelemetry::KeyValue;
 use opentelemetry::trace::Status;
 
 use super::metrics::WorkerMetrics;
+use super::recent_refusals::{KeptRefusal, clipped};
 use super::refusal_lines::RefusalLines;
 use super::tracer::RequestTrace;
 use crate::base::{limits, spans};
@@ -23,6 +25,8 @@ pub struct RequestLog<'g> {
     started: Instant,
     pub method: Method,
     pub target: Uri,
+    /// Empty until it is known, and unless a page or the console needs it.
+    pub host: CompactString,
     pub client: IpAddr,
     pub route: Option<&'g Route>,
     pub caller: Option<Arc<Caller>>,
@@ -35,6 +39,7 @@ impl RequestLog<'_> {
             started: Instant::now(),
             method,
             target,
+            host: CompactString::default(),
             client,
             route: None,
             caller: None,
@@ -48,8 +53,33 @@ impl RequestLog<'_> {
             .caller
             .as_ref()
             .map_or("", |caller| &caller.identity.profile().tenant.settings.name);
-        let code = refused.map_or("allowed", |refused| refused.refusal.code.name());
+        let code = refused.map(|refused| refused.refusal.code);
         metrics.count(route, tenant, code, self.started.elapsed());
+    }
+
+    pub fn to_keep(&self, RefusalReport { refusal, request_id }: &RefusalReport) -> KeptRefusal {
+        let (tenant, subject) = match (&self.caller, &refusal.owner) {
+            (Some(caller), _) => {
+                let profile = caller.identity.profile();
+                (Some(&*profile.tenant.name), Some(&*profile.subject))
+            }
+            (None, Some(owner)) => (Some(&*owner.tenant), owner.subject.as_deref()),
+            (None, None) => (None, None),
+        };
+        KeptRefusal {
+            at: SystemTime::now(),
+            request_id: request_id.clone(),
+            code: refusal.code,
+            detail: clipped(&refusal.detail),
+            method: self.method.as_str().chars().take(limits::METHOD_BYTES).collect(),
+            host: clipped(&self.host),
+            path: clipped(&spans::shown_path(self.target.path())),
+            client: self.client,
+            route: self.route.map(|route| clipped(&route.name)),
+            tenant: tenant.map(clipped),
+            subject: subject.map(clipped),
+            caller: self.caller.as_ref().map(|caller| clipped(&caller.describe())),
+        }
     }
 
     /// It names neither the user nor the query.
@@ -131,7 +161,7 @@ pub fn log_unreadable(
     error: &hyper::Error,
 ) {
     let code = Code::RequestInvalid.name();
-    metrics.count("", "", code, Duration::ZERO);
+    metrics.count("", "", Some(Code::RequestInvalid), Duration::ZERO);
     if !gets_line(Code::RequestInvalid, server, lines) {
         return;
     }

@@ -16,5 +16,5 @@ pub use archive::KeyArchive;
 pub use discovery::{Discovery, Endpoint, Metadata};
 pub use published::{Key, SkippedKey};
 pub use secrets::{SecretEncoding, SharedSecrets};
-pub use set::{KeyPolicy, KeySet, Signed};
+pub use set::{KeyPolicy, KeySet, KeySetState, Signed};
 pub use source::{KeyOrigin, KeySource};

@@ -53,9 +53,11 @@ pub struct KeySetState {
     /// Why the last fetch failed, if it did.
     pub failure: Option<ProviderError>,
     pub fetched_at: Option<UnixTime>,
+    /// When the last fetch ended, well or not.
+    pub tried_at: Option<UnixTime>,
     pub successful_fetches: u64,
     pub failed_fetches: u64,
-    trusted_until: UnixTime,
+    pub trusted_until: UnixTime,
 }
 
 #[derive(Default)]
@@ -171,6 +173,7 @@ impl KeySet {
         let now = clock::now();
         let proven = self.proven.load(Ordering::Acquire);
         state.failure = reading.as_ref().err().cloned();
+        state.tried_at = Some(now);
         let mut fetched_document = None;
         let wait = match reading {
             Ok(FetchedKeys { keys, document, max_age }) => {

@@ -2,6 +2,7 @@
 
 mod browser;
 mod client;
+mod console;
 mod gateway;
 mod holder;
 mod login_provider;
@@ -23,6 +24,7 @@ pub use serde_json::{Value, json};
 
 pub use self::browser::*;
 pub use self::client::*;
+pub use self::console::*;
 pub use self::gateway::*;
 pub use self::holder::*;
 pub use self::login_provider::*;

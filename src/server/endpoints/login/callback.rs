@@ -34,7 +34,7 @@ pub async fn callback(
         .ok()
         .and_then(|state| PendingLogin::from_state(state, &gate.registry.records))
         .filter(|pending| pending.callback_path() == target.path());
-    let failure = match &pending {
+    let mut failure = match &pending {
         Some(pending) => match complete(&gate, &site, pending, &query, &headers).await {
             Ok(response) => return response,
             Err(failure) => failure,
@@ -43,6 +43,9 @@ pub async fn callback(
     };
     let tenant = pending.as_ref().map(|pending| pending.tenant.as_str());
     let tenant = tenant.filter(|name| gate.logins.parties.contains_key(*name));
+    if let Some(tenant) = tenant {
+        failure.refusal = failure.refusal.owned_by(tenant, None);
+    }
     let return_to = pending.as_ref().map_or("/", |pending| &pending.return_to);
     let visitor = Visitor::of(&gate, &headers, &TenantFilter::default()).await;
     let mut retry_url = login_url(&site, tenant, return_to);
