@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::base::clock;
 use crate::base::encoding::public_random;
 use crate::config::Config;
-use crate::policy::{Allow, Route, Rule};
+use crate::policy::{Allow, Route, Rule, split_after};
 
 const POLICIES_SHOWN: usize = 20;
 const POLICY_CHARACTERS: usize = 1000;
@@ -128,14 +128,14 @@ fn by_rule(Rule { any_of_roles, any_of_groups, all_of_scopes }: &Rule) -> Vec<St
 
 fn policies(route: &Route) -> (Vec<PolicyText>, usize) {
     let Allow::Policy(slice) = &route.allow else { return (Vec::new(), 0) };
-    let shown = slice.written().take(POLICIES_SHOWN).map(|(place, policy)| {
-        let mut text = policy.to_string();
+    let shown = slice.policies().take(POLICIES_SHOWN).map(|policy| {
+        let mut text = policy.text.clone();
         if let Some((end, _)) = text.char_indices().nth(POLICY_CHARACTERS) {
             text.replace_range(end.., " …");
         }
-        PolicyText { place: place.to_string(), text }
+        PolicyText { place: policy.place.to_string(), text }
     });
-    (shown.collect(), slice.written().count().saturating_sub(POLICIES_SHOWN))
+    (shown.collect(), slice.policies().count().saturating_sub(POLICIES_SHOWN))
 }
 
 fn upstream(config: &Config, route: &Route) -> String {
@@ -150,7 +150,7 @@ fn upstream(config: &Config, route: &Route) -> String {
         format!("`{}` {place} gets {}", upstream.name, upstream.credential.description());
     let stripped = config.forwarding(route).stripped_segments;
     if stripped > 0 {
-        let (prefix, _) = crate::policy::split_after(&route.pattern.written, stripped);
+        let (prefix, _) = split_after(&route.pattern.written, stripped);
         text += &format!(", and the path without `{prefix}`");
     }
     text

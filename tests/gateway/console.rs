@@ -32,7 +32,7 @@ requests = 2
 every = "1h"
 routes = ["order"]
 "#;
-const POLICY: &str = r#"permit (principal in Role::"reader", action, resource == Route::"order");"#;
+const POLICY: &str = r#"permit (principal in Role::"reader", action, resource == Route::"order") unless { context.params.id == principal.tenant };"#;
 
 async fn with_routes() -> World {
     let stage = Stage::new().await;

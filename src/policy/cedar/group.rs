@@ -27,6 +27,8 @@ pub struct PolicyGroup {
 /// What the gateway knows about one policy.
 pub struct LoadedPolicy {
     pub place: Place,
+    /// As it was written.
+    pub text: String,
     /// The entities that it names, each as its type and its id.
     pub mentions: Vec<(String, String)>,
     pub(super) effect: Effect,
@@ -49,12 +51,6 @@ pub struct Failed<'a> {
 }
 
 impl PolicyGroup {
-    pub fn written(&self) -> impl Iterator<Item = (&Place, &Policy)> {
-        self.policies.iter().enumerate().filter_map(|(index, loaded)| {
-            Some((&loaded.place, self.set.policy(&PolicyId::new(index.to_string()))?))
-        })
-    }
-
     pub fn add(
         &mut self,
         policy: &Policy,

@@ -15,7 +15,7 @@ use super::entities::KnownNames;
 use super::group::{Actions, LoadedPolicy, PolicyGroup};
 use super::reads::{Dependencies, Read};
 use super::slice::SharedPolicies;
-use super::source::policy_places;
+use super::source::{WrittenPolicy, written_policies};
 use super::{PolicySlice, SchemaNames};
 use crate::files::diagnostic::{Diagnostic, Place};
 use crate::files::text_file::TextFile;
@@ -115,27 +115,37 @@ impl Loader<'_> {
             |policy: &Policy| policy.id().to_string().strip_prefix("policy")?.parse::<usize>().ok();
         let mut policies: Vec<_> = set.policies().collect();
         policies.sort_by_cached_key(|policy| number(policy));
-        let (places, deepest) =
-            (policy_places(file), depths.iter().copied().max().unwrap_or_default());
+        let mut written = written_policies(file).into_iter();
+        let deepest = depths.iter().copied().max().unwrap_or_default();
         for (index, policy) in policies.into_iter().enumerate() {
-            let place = places.get(index).cloned().unwrap_or_else(|| Place::file(&file.path));
-            self.add(policy, &place, depths.get(index).copied().unwrap_or(deepest))?;
+            let unknown = || WrittenPolicy { place: Place::file(&file.path), text: String::new() };
+            self.add(
+                policy,
+                written.next().unwrap_or_else(unknown),
+                depths.get(index).copied().unwrap_or(deepest),
+            )?;
         }
         Ok(())
     }
 
-    fn add(&mut self, policy: &Policy, place: &Place, depth: Depth) -> Result<(), Diagnostic> {
+    fn add(
+        &mut self,
+        policy: &Policy,
+        WrittenPolicy { place, text }: WrittenPolicy,
+        depth: Depth,
+    ) -> Result<(), Diagnostic> {
         let unusable = |cause: &dyn std::fmt::Display| {
             place.fault(format!("the policy cannot be used: {cause}"))
         };
         let name = |uid: &EntityUid| (uid.type_name().to_string(), uid.id().unescaped().to_owned());
         let mentions: Vec<_> = policy.entity_literals().iter().map(name).collect();
-        check_mentions(&mentions, place, self.schema_names)?;
+        check_mentions(&mentions, &place, self.schema_names)?;
 
         let tree = policy.to_pst().map_err(|error| unusable(&error))?;
         let mut clauses = tree.body().clauses().clone();
         let loaded = LoadedPolicy {
             place: place.clone(),
+            text,
             mentions,
             effect: policy.effect(),
             actions: Actions::of(policy),

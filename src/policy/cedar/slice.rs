@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
 
-use cedar_policy::{Effect, EntityUid, Policy, Request};
+use cedar_policy::{Effect, EntityUid, Request};
 use http::Method;
 use quick_cache::sync::Cache;
 
@@ -12,7 +12,7 @@ use super::group::{Failed, LoadedPolicy, PolicyGroup};
 use super::reads::{Polarity, Read};
 use crate::base::encoding::{Digest, sha256_of_parts};
 use crate::base::limits;
-use crate::files::diagnostic::Place;
+
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 use crate::sync::memo::Memo;
@@ -76,11 +76,6 @@ impl PolicySlice {
     pub fn permits_all_callers(&self, method: &Method) -> bool {
         let action = entities::action(method);
         self.groups().any(|group| group.permitted_to_all.contain(&action))
-    }
-
-    /// Each policy, which shows as it was written, with its place.
-    pub fn written(&self) -> impl Iterator<Item = (&Place, &Policy)> {
-        self.groups().flat_map(PolicyGroup::written)
     }
 
     pub fn has_forbid(&self) -> bool {
@@ -267,7 +262,7 @@ impl PolicySlice {
         [&*self.own, &self.common.for_all_routes].into_iter()
     }
 
-    fn policies(&self) -> impl Iterator<Item = &LoadedPolicy> {
+    pub fn policies(&self) -> impl Iterator<Item = &LoadedPolicy> {
         self.groups().flat_map(|group| &group.policies)
     }
 

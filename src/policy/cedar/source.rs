@@ -3,17 +3,23 @@
 use crate::files::diagnostic::Place;
 use crate::files::text_file::TextFile;
 
-/// Where each of the file's policies starts.
-pub fn policy_places(file: &TextFile) -> Vec<Place> {
-    let mut places = Vec::new();
-    let mut inside_policy = false;
+/// A policy as it stands in its file. What Cedar is given may have been rewritten.
+pub struct WrittenPolicy {
+    pub place: Place,
+    pub text: String,
+}
+
+pub fn written_policies(file: &TextFile) -> Vec<WrittenPolicy> {
+    let (mut policies, mut started_at) = (Vec::new(), None);
     for (offset, byte) in code_bytes(&file.text).filter(|(_, byte)| !byte.is_ascii_whitespace()) {
-        if !inside_policy {
-            places.push(file.place(offset));
+        let start = *started_at.get_or_insert(offset);
+        if byte == b';' {
+            let text = file.text[start..=offset].to_owned();
+            policies.push(WrittenPolicy { place: file.place(start), text });
+            started_at = None;
         }
-        inside_policy = byte != b';';
     }
-    places
+    policies
 }
 
 /// The bytes outside comments and strings, with their offsets.

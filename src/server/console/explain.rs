@@ -130,14 +130,14 @@ fn stage(StageReport { stage, state, steps }: &StageReport<'_>, more: &Markup) -
     }
 }
 
-fn step(Step { text, check, .. }: &Step) -> Markup {
+fn step(Step { stage, text, check }: &Step) -> Markup {
     html! {
         @match check {
             Some(check) => div.error[!check.passed] {
                 (verbatim(text)) @if !check.passed { " fails" }
                 ": expected " (printable(&check.expected)) ", found " (printable(&check.found))
             },
-            None => div { (prose(text)) },
+            None => div { @if *stage == "revoked" { "revoked: " } (prose(text)) },
         }
     }
 }

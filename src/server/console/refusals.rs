@@ -44,7 +44,7 @@ pub fn show(visit: &Visit) -> Result<Page, Refusal> {
     let content = html! {
         p.lead { "The latest on this replica, up to " (limits::REFUSALS_KEPT) " of each code. A user's error page shows their request id." }
         form.filters action="/console/refusals" role="search" {
-            label.wide { "Request id" input name="id" value=(id) spellcheck="false" autocomplete="off"; }
+            label.wide { "Request id" input name="id" spellcheck="false" autocomplete="off"; }
             label { "Tenant" input name="tenant" value=(tenant) spellcheck="false"; }
             label {
                 "Code"
@@ -124,7 +124,7 @@ fn who(refusal: &KeptRefusal) -> Markup {
                 a href=(url("/users", &[("tenant", tenant), ("user", subject)])) { (verbatim(&format!("{tenant}:{subject}"))) }
             }
             (Some(tenant), None) => {
-                a href=(url("/tenants", &[("q", tenant)])) { (verbatim(tenant)) } " " span.muted { "(unverified)" }
+                a href=(url("/tenants", &[("q", tenant)])) { (verbatim(tenant)) } small { "user not known" }
             }
             (None, _) => span.muted { "not known" },
         }

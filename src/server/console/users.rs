@@ -11,6 +11,7 @@ use crate::gate::Gate;
 use crate::grant::{Grant, GrantKind, Target};
 use crate::refusal::{Code, Refusal};
 use crate::server::endpoints::form::Form;
+use crate::tenant::TenantSettings;
 
 const TENANTS_OFFERED: usize = 200;
 const REFUSALS_SHOWN: usize = 10;
@@ -124,7 +125,7 @@ fn revocations(gate: &Gate, &User { tenant, name }: &User<'_>) -> Markup {
     let revocations = &gate.registry.revocations;
     let until = |target: Target<'_>| revocations.issued_until(target.mark());
     let subjects = Grant::subjects_named(tenant, name);
-    let table = crate::tenant::TenantSettings::table_of(tenant);
+    let table = TenantSettings::table_of(tenant);
     let found = [
         ("this user", subjects.filter_map(|subject| until(Target::User { tenant, subject })).max()),
         ("this email", until(Target::Email { tenant, email: name.trim() })),
