@@ -25,8 +25,8 @@ def main() -> None:
         for _ in range(rounds):
             with contextlib.ExitStack() as stack:
                 proxies = rig.start_all(stack, setups, Path(scratch), backend)
-                rig.add_turns(results["warm"], rig.warm(proxies, warm))
-                rig.add_turns(results["cold"], rig.cold(proxies, cold))
+                rig.add_turns(results["warm"], rig.warm(proxies, warm, rig.at_once))
+                rig.add_turns(results["cold"], rig.cold(proxies, cold, rig.at_once))
     for kind, runs in results.items():
         print(f"{kind}, against the earlier one: {rig.ratio(runs['this'], runs['earlier'])}")
 

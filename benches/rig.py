@@ -14,6 +14,7 @@ import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,10 @@ class Result:
     p99_ms: float
     peak_mb: float
     requests: float
+
+
+# Runs each proxy's turns, and gives their results by its name.
+Schedule = Callable[[dict[str, tuple[int, int]], Callable[[str, int], Result]], dict[str, list[Result]]]
 
 
 def rounds() -> int:
@@ -202,18 +207,33 @@ def in_turns(proxies: dict[str, tuple[int, int]], run: Callable[[str, int], Resu
     return results
 
 
-def warm(proxies: dict[str, tuple[int, int]], requests: dict[str, Path]) -> dict[str, list[Result]]:
+def at_once(proxies: dict[str, tuple[int, int]], run: Callable[[str, int], Result]) -> dict[str, list[Result]]:
+    """For small differences: proxies that share a core at the same time meet the same changes of speed."""
+    results: dict[str, list[Result]] = {name: [] for name in proxies}
+    with ThreadPoolExecutor(len(proxies)) as threads:
+        for turn in range(TURNS):
+            names = list(reversed(proxies) if turn % 2 else proxies)
+            for name, result in zip(names, threads.map(run, names, [turn] * len(names))):
+                results[name].append(result)
+    return results
+
+
+def warm(
+    proxies: dict[str, tuple[int, int]], requests: dict[str, Path], schedule: Schedule = in_turns
+) -> dict[str, list[Result]]:
     for name, proxy in proxies.items():
         load(*proxy, requests[name], 1)
-    return in_turns(proxies, lambda name, _: load(*proxies[name], requests[name], WARM_TURN_SECONDS))
+    return schedule(proxies, lambda name, _: load(*proxies[name], requests[name], WARM_TURN_SECONDS))
 
 
 def refused(proxies: dict[str, tuple[int, int]], requests: Path) -> dict[str, list[Result]]:
     return in_turns(proxies, lambda name, _: load(*proxies[name], requests, 1, "refused"))
 
 
-def cold(proxies: dict[str, tuple[int, int]], requests: list[Path]) -> dict[str, list[Result]]:
-    return in_turns(proxies, lambda name, turn: load(*proxies[name], requests[turn], 60, "once"))
+def cold(
+    proxies: dict[str, tuple[int, int]], requests: list[Path], schedule: Schedule = in_turns
+) -> dict[str, list[Result]]:
+    return schedule(proxies, lambda name, turn: load(*proxies[name], requests[turn], 60, "once"))
 
 
 def add_turns(results: dict[str, list[Result]], turns: dict[str, list[Result]]) -> None:

@@ -15,7 +15,7 @@ tab.on("request", (request) => new URL(request.url()).origin !== new URL(link).o
 
 /** Presses Tab until what has the focus matches. */
 async function reach(/** @type {string} */ selector, /** @type {string} */ text = "") {
-  const isThere = ([selector, text]) => document.activeElement.matches(selector) && document.activeElement.innerText.includes(text);
+  const isThere = ([selector, text]) => document.activeElement.matches(selector) && document.activeElement.textContent.includes(text);
   for (let presses = 0; !(await tab.evaluate(isThere, [selector, text])); presses++) {
     if (presses === MOST_TABS) throw new Error(`the keyboard does not reach ${selector} ${text}`);
     await tab.keyboard.press("Tab");
