@@ -53,9 +53,12 @@ pub async fn run(settings: &Path, arguments: &Arguments) -> Result {
         assume_proof: arguments.assume_proof,
     };
     let (registry, public_url) = (read_store(&config).await?, config.public_url());
-    let explanation = explain(&Gate::new(config, registry, public_url), question)
+    let mut explanation = explain(&Gate::new(config, registry, public_url), question)
         .await
         .map_err(|wrong| Failure::Usage(format!("--{} is not {}", wrong.part, wrong.expected)))?;
+    for step in explanation.steps.iter_mut().filter(|step| step.stage == "rate limit") {
+        step.text += "; only the running gateway and its console know how many are left";
+    }
     if arguments.json {
         report(format_args!("{:#}", as_json(&explanation)));
     } else {

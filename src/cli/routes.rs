@@ -20,6 +20,9 @@ pub fn run(settings: &Path, arguments: &Arguments) -> Result {
     let config = Config::load(settings)?;
     let routes = config.route_table.by_precedence();
     let routes: Vec<_> = routes.iter().map(|route| RouteSummary::of(&config, route)).collect();
+    if let Some(warning) = &config.ways_round.incomplete {
+        eprintln!("warning: {warning}");
+    }
     if arguments.json {
         report(format_args!("{:#}", json!({ "routes": routes })));
         return Ok(Outcome::Done);

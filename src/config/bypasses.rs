@@ -8,14 +8,22 @@ use super::{Forwarding, Upstream};
 use crate::files::diagnostic::Diagnostic;
 use crate::policy::{Allow, Bypass, Bypasses, Destination, Route, RouteTable, Way};
 
-/// Each with the index of its guard. `nodes` are the routes' own, in their order.
-pub fn warnings(
+/// The ways round guards that a load has found.
+pub struct WaysRound {
+    /// Each with the `index` of its guard.
+    pub found: Vec<(usize, Diagnostic)>,
+    /// Set if there may be more.
+    pub incomplete: Option<Diagnostic>,
+}
+
+/// `nodes` are the routes' own, in their order.
+pub fn find(
     table: &RouteTable,
     routes: &[(Arc<Route>, Forwarding)],
     nodes: &[Node<'_>],
     upstreams: &[Upstream],
     has_front_proxy: bool,
-) -> Vec<(usize, Diagnostic)> {
+) -> WaysRound {
     let backends = backends(upstreams);
     let mut destinations = Vec::new();
     for (route, forwarding) in routes {
@@ -28,19 +36,18 @@ pub fn warnings(
         });
     }
     let Bypasses { found, stopped_at } = Bypasses::find(table, &destinations, has_front_proxy);
-    let mut warnings: Vec<_> = found
+    let found = found
         .iter()
         .map(|bypass| (bypass.guard.index, describe(bypass, &nodes[bypass.guard.index])))
         .collect();
-    warnings.extend(stopped_at.map(|route| {
-        let warning = nodes[route.index]
+    let incomplete = stopped_at.map(|route| {
+        nodes[route.index]
             .fault(
                 "and further routes were not checked for ways round them: too many routes overlap",
             )
-            .help("give routes that are for different backends different upstreams");
-        (route.index, warning)
-    }));
-    warnings
+            .help("give routes that are for different backends different upstreams")
+    });
+    WaysRound { found, incomplete }
 }
 
 /// For each upstream, the first that shares a server with it, directly or through others.

@@ -46,6 +46,7 @@ use std::sync::Arc;
 
 use http::Method;
 
+use self::bypasses::WaysRound;
 use self::login::TokenPlaces;
 use self::reader::{Document, Node};
 use crate::files::diagnostic::Diagnostic;
@@ -126,8 +127,8 @@ pub struct Config {
     pub(crate) sources: Vec<PathBuf>,
     /// Settings that are allowed, and probably not what was meant.
     pub(crate) warnings: Vec<Diagnostic>,
-    /// Those of the warnings that show a way round a route, with that route's `index`.
-    pub(crate) ways_round: Vec<(usize, Diagnostic)>,
+    /// They are among the warnings too.
+    pub(crate) ways_round: WaysRound,
 }
 
 impl Config {
@@ -158,8 +159,15 @@ impl Config {
         let (route_table, routes) = routes::finish(drafts, &policies, &mut warnings)?;
         let has_front_proxy = server.forward_auth.is_some();
         let ways_round =
-            bypasses::warnings(&route_table, &routes, &route_nodes, &upstreams, has_front_proxy);
-        warnings.extend(ways_round.iter().map(|(_, warning)| warning.clone()));
+            bypasses::find(&route_table, &routes, &route_nodes, &upstreams, has_front_proxy);
+        warnings.extend(
+            ways_round
+                .found
+                .iter()
+                .map(|(_, warning)| warning)
+                .chain(&ways_round.incomplete)
+                .cloned(),
+        );
         warnings.extend(route_tokens::password_warning(&routes_with_tokens(&routes), &route_nodes));
         for ((route, _), node) in routes.iter().zip(&route_nodes) {
             warnings.extend(assurance::warning(route, node, &tenants, &server));

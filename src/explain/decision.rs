@@ -12,12 +12,12 @@ use super::pasted::Pasted;
 use crate::base::clock;
 use crate::base::issuer::gateway_issuer;
 use crate::config::{Config, UpstreamCredential, host_name};
-use crate::gate::{self, Admission, Arrival, Gate};
+use crate::gate::{self, Admission, Arrival, Gate, own_paths};
 use crate::mint::{InternalClaims, TokenIssuer};
 use crate::policy::Route;
-use crate::refusal::Refusal;
 use crate::refusal::bearer::DPOP;
 use crate::refusal::trace::{HINT, Step, Trace};
+use crate::refusal::{Code, Refusal};
 use crate::token::Jws;
 
 /// A request as an operator describes it.
@@ -62,7 +62,7 @@ struct MadeUpRequest {
     headers: HeaderMap,
 }
 
-/// It leaves nothing behind in `gate`: no cached token, no used proof and no count.
+/// It leaves no token, proof or count behind in `gate`. Keys and groups are fetched as for any request.
 pub async fn explain(gate: &Gate, question: Question<'_>) -> Result<Explanation, Unreadable> {
     let request = MadeUpRequest::new(&gate.config, &question)?;
     let (gate, mut trace) = (gate.for_dry_run(), Trace::on());
@@ -87,6 +87,9 @@ async fn decide(
 ) -> Result<Forwarded, Refusal> {
     let path = gate.config.route_table.path_to_forward(method, host, target.path())?;
     trace.note("request", || format!("{method} {path} at {host}, from {}", question.ip));
+    if own_paths::contain(&path) {
+        return Err(Code::RouteUnknown.because("no route takes this path; the gateway answers it itself, if it is one of its endpoints"));
+    }
     let request = gate::Request {
         method,
         host,

@@ -2,6 +2,20 @@
 
 use crate::refusal::Code;
 
+/// For a refusal at the callback, where no route has decided anything.
+pub fn mend_for_login(code: Code) -> &'static str {
+    match code {
+        Code::Forbidden => {
+            "The user cancelled, or the provider does not let them use this client. Check their assignment there."
+        }
+        Code::AudienceMismatch => "The ID token must be for the tenant's `login.client_id`.",
+        Code::RequestInvalid => {
+            "Have the user start again. If it keeps failing, make `public_url` what their address bar shows, and allow cookies."
+        }
+        other => mend_for(other),
+    }
+}
+
 pub fn mend_for(code: Code) -> &'static str {
     match code {
         Code::RequestInvalid => {
@@ -33,7 +47,7 @@ pub fn mend_for(code: Code) -> &'static str {
             "The user must log in again. The audit log says who revoked them, and why."
         }
         Code::IssuerUnknown => {
-            "Give a tenant this token's `iss` as its `issuer`, letter for letter."
+            "Give a tenant this token's `iss` as its `issuer`, letter for letter. If it fits a template, add its value to `allowed`."
         }
         Code::AudienceMismatch => {
             "Have the client ask for a token for this API. Add the token's `aud` to `audience` only if it names this API alone."
@@ -66,7 +80,7 @@ pub fn mend_for(code: Code) -> &'static str {
             "Have the client wait as `Retry-After` says, or raise the limit in `rate_limits`."
         }
         Code::UpstreamUnreachable => {
-            "Check that the backend runs at the upstream's `url`. The log line \"the backend failed\" has the error."
+            "Check that the backend runs at the upstream's `url`. It must speak HTTP/1.1, or HTTP/2 with `http2`."
         }
         Code::UpstreamTimeout => {
             "Find out why the backend is slow, or raise the route's `timeout`."
@@ -78,7 +92,7 @@ pub fn mend_for(code: Code) -> &'static str {
             "Bring the store back. Requests pass again as soon as the revocations are current."
         }
         Code::ProviderUnavailable => {
-            "The provider failed or refused the gateway's call. The log has its answer, and `claimgate check` tries it."
+            "The provider failed or refused the gateway's call. Check that it is up, and the client id and secret that the gateway uses there."
         }
         Code::Overloaded => {
             "Raise `limits.requests` or `limits.connections`, or add a replica. A slow backend fills them too."

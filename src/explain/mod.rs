@@ -8,9 +8,9 @@ mod routes;
 mod stages;
 
 pub use decision::{Explanation, Question, explain};
-pub use mends::mend_for;
+pub use mends::{mend_for, mend_for_login};
 pub use pasted::Pasted;
-pub use routes::RouteSummary;
+pub use routes::{RouteSummary, who_gets_in};
 pub use stages::{Stage, StageReport, StageState};
 
 /// A token's claims must not be able to steer a terminal, or reorder the text around them.

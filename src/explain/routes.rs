@@ -1,6 +1,7 @@
 //! Each route in words: who gets in, what limits them, and where a request goes that misses it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use http::Method;
 use serde::Serialize;
@@ -8,11 +9,11 @@ use serde::Serialize;
 use crate::base::clock;
 use crate::base::encoding::public_random;
 use crate::config::Config;
-use crate::policy::{Allow, Route, Rule, split_after};
+use crate::policy::{Allow, NoRoute, Route, Rule, split_after};
 
 const POLICIES_SHOWN: usize = 20;
 const POLICY_CHARACTERS: usize = 1000;
-const USUAL_METHODS: [Method; 7] = [
+static USUAL_METHODS: [Method; 7] = [
     Method::GET,
     Method::HEAD,
     Method::POST,
@@ -53,7 +54,7 @@ pub struct PolicyText {
 impl<'c> RouteSummary<'c> {
     pub fn of(config: &'c Config, route: &'c Route) -> Self {
         let (policies, more_policies) = policies(route);
-        let ways_round = config.ways_round.iter().filter(|(guard, _)| *guard == route.index);
+        let ways_round = config.ways_round.found.iter().filter(|(guard, _)| *guard == route.index);
         Self {
             name: &route.name,
             path: &route.pattern.written,
@@ -63,7 +64,7 @@ impl<'c> RouteSummary<'c> {
                 .map(|methods| methods.iter().map(Method::as_str).collect()),
             host: route.host.as_deref(),
             is_public: matches!(route.allow, Allow::Anyone),
-            who: who(config, route),
+            who: who_gets_in(config, route),
             policies,
             more_policies,
             upstream: upstream(config, route),
@@ -81,7 +82,7 @@ impl<'c> RouteSummary<'c> {
     }
 }
 
-fn who(config: &Config, route: &Route) -> Vec<String> {
+pub fn who_gets_in(config: &Config, route: &Route) -> Vec<String> {
     let mut who = match &route.allow {
         Allow::Anyone => return vec!["anyone, with or without a token".into()],
         Allow::Authenticated => vec!["every authenticated caller".into()],
@@ -109,6 +110,7 @@ fn who(config: &Config, route: &Route) -> Vec<String> {
             step_up.max_age.map(|age| format!("logged in at most {} ago", clock::span(age))),
         );
     }
+    who.iter_mut().skip(1).for_each(|condition| condition.insert_str(0, "and "));
     who
 }
 
@@ -170,32 +172,61 @@ fn limits(config: &Config, route: &Route) -> Vec<String> {
     limits
 }
 
-/// Each is put to the real route table, with a name that no route has for all that is left open.
+/// Each request is put to the real route table, so none is reported that could not be sent.
 fn misses(config: &Config, route: &Route) -> Vec<String> {
-    let other = hex::encode(public_random());
-    let path = route.pattern.example(&other);
-    let own_host = route.host.as_ref().map_or(other.clone(), |host| host.replace('*', &other));
-    let outcome = |method: &Method, host: &str| match config.route_table.find(method, host, &path) {
-        Ok(found) => format!("taken by `{}`", found.name),
-        Err(none) => format!("refused with {}", none.refusal.code.status().as_u16()),
-    };
-    let (taken, left): (Vec<_>, Vec<_>) =
-        USUAL_METHODS.iter().partition(|method| route.takes(method));
-    let mut misses = grouped(left, "", |method| outcome(method, &own_host));
-    if route.host.is_some() {
-        let taken = route.methods.as_ref().map_or(taken, |methods| methods.iter().collect());
-        misses.extend(grouped(taken, " on another host", |method| outcome(method, &other)));
+    if route.methods.is_none() && route.host.is_none() {
+        return Vec::new();
     }
-    misses
+    // No route has this name, so it stands for all that a pattern leaves open.
+    let other = hex::encode(public_random());
+    let host_of = |route: &Route| route.host.as_ref().map(|host| host.replace('*', &other));
+    let own_methods = route.methods.as_deref().unwrap_or(&USUAL_METHODS);
+    let (mut by_method, mut by_host) = (Outcomes::default(), Outcomes::default());
+    for (rival, _) in &config.routes {
+        for path in route.pattern.examples_shared_with(&rival.pattern, &other) {
+            let find = |method: &Method, host: &str| config.route_table.find(method, host, &path);
+            let is_ours = |method: &Method, host: &str| {
+                find(method, host).is_ok_and(|found| found.index == route.index)
+            };
+            let rivals_host = host_of(rival).unwrap_or_else(|| other.clone());
+            let own_host = host_of(route).unwrap_or_else(|| rivals_host.clone());
+            if !own_methods.iter().any(|method| is_ours(method, &own_host)) {
+                continue;
+            }
+            for method in USUAL_METHODS.iter().filter(|method| !route.takes(method)) {
+                by_method.add(method, find(method, &own_host));
+            }
+            if route.host.is_some() {
+                for host in [&rivals_host, &other].into_iter().filter(|host| **host != own_host) {
+                    let missing = own_methods.iter().filter(|method| !is_ours(method, host));
+                    missing.for_each(|method| by_host.add(method, find(method, host)));
+                }
+            }
+        }
+    }
+    by_method.lines("").chain(by_host.lines(" on another host")).collect()
 }
 
-fn grouped(methods: Vec<&Method>, place: &str, outcome: impl Fn(&Method) -> String) -> Vec<String> {
-    let mut by_outcome = BTreeMap::<_, Vec<_>>::new();
-    for method in methods {
-        by_outcome.entry(outcome(method)).or_default().push(method.as_str());
+/// For each method, all that may become of a request.
+#[derive(Default)]
+struct Outcomes<'m>(BTreeMap<&'m str, BTreeSet<String>>);
+
+impl<'m> Outcomes<'m> {
+    fn add(&mut self, method: &'m Method, found: Result<&Arc<Route>, NoRoute>) {
+        self.0.entry(method.as_str()).or_default().insert(match found {
+            Ok(route) => format!("taken by `{}`", route.name),
+            Err(none) => format!("refused with {}", none.refusal.code.status().as_u16()),
+        });
     }
-    by_outcome
-        .iter()
-        .map(|(outcome, methods)| format!("{}{place}: {outcome}", methods.join(", ")))
-        .collect()
+
+    /// Methods that fare alike share a line.
+    fn lines(self, place: &str) -> impl Iterator<Item = String> {
+        let mut alike = BTreeMap::<_, Vec<_>>::new();
+        for (method, outcomes) in self.0 {
+            alike.entry(Vec::from_iter(outcomes).join(", or ")).or_default().push(method);
+        }
+        alike
+            .into_iter()
+            .map(move |(outcomes, methods)| format!("{}{place}: {outcomes}", methods.join(", ")))
+    }
 }

@@ -26,8 +26,10 @@ pub enum StageState {
     Refused,
     /// The request goes on as anonymous, whatever was found here.
     Ignored,
-    NotNeeded,
+    Skipped,
     NotReached,
+    /// Whether the backend would answer is not known.
+    NotCalled,
 }
 
 /// One stage, with what it saw.
@@ -41,7 +43,7 @@ impl Explanation {
     pub fn stages(&self) -> Vec<StageReport<'_>> {
         let mut reports = Stage::ALL.map(|stage| StageReport {
             stage,
-            state: StageState::NotNeeded,
+            state: StageState::Skipped,
             steps: Vec::new(),
         });
         let mut reached = Stage::Route;
@@ -60,7 +62,8 @@ impl Explanation {
             *state = match refused_at {
                 Some(refused_at) if *stage == refused_at => StageState::Refused,
                 Some(refused_at) if *stage > refused_at => StageState::NotReached,
-                _ if steps.is_empty() => StageState::NotNeeded,
+                _ if *stage == Stage::Backend => StageState::NotCalled,
+                _ if steps.is_empty() => StageState::Skipped,
                 _ if is_anonymous && (Stage::Tenant..=Stage::Proof).contains(stage) => {
                     StageState::Ignored
                 }
@@ -114,6 +117,8 @@ impl Stage {
             | Code::TokenNotYetValid
             | Code::AudienceMismatch
             | Code::ClaimInvalid => Self::Claims.or_policy_after(reached),
+            // The provider has called an opaque token inactive.
+            Code::TokenRevoked if reached < Self::Claims => Self::Signature,
             Code::TokenRevoked | Code::StoreUnavailable => Self::Revocation,
             Code::ProofInvalid => Self::Proof,
             Code::AuthenticationInsufficient | Code::Forbidden | Code::GroupsUnresolved => {

@@ -277,7 +277,11 @@ impl Gate {
         if trace.is_on() {
             caller.note_how_it_is_revoked(trace);
         }
-        self.check_not_revoked(&caller, now)?;
+        self.check_not_revoked(&caller, now).inspect_err(|refusal| {
+            trace.note("revoked", || {
+                if refusal.is_server_error() { "not known" } else { "yes" }.into()
+            });
+        })?;
         trace.note("revoked", || "no".into());
         Ok(caller)
     }

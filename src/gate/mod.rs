@@ -11,6 +11,7 @@ mod exchange;
 mod login_cache;
 pub mod method_override;
 mod open_request;
+pub mod own_paths;
 mod possession;
 mod refused_tokens;
 mod revocation;
@@ -19,6 +20,7 @@ mod signal_polling;
 mod signals;
 mod site;
 mod token_cache;
+mod token_evidence;
 pub mod token_from;
 mod token_place;
 mod webdav;
@@ -125,7 +127,7 @@ impl Gate {
         )
     }
 
-    /// The same settings, keys and revocations, with caches and counts of its own.
+    /// The same settings, keys and revocations, with caches of its own. It looks at the rate limits, and counts nothing.
     pub fn for_dry_run(&self) -> Self {
         let is_https = self.public_url.scheme() == "https";
         Self {
@@ -142,7 +144,7 @@ impl Gate {
             cache_counts: Arc::default(),
             signal_counts: Arc::default(),
             seen_proofs: Arc::new(SeenProofs::new(limits::REMEMBERED_PROOFS)),
-            rate_limits: RateLimits::new(&self.config.rate_limits, false, None),
+            rate_limits: self.rate_limits.for_dry_run(),
             guesses: self.guesses.clone(),
             callers: TokenCache::new(0),
             refused_tokens: RefusedTokens::new(),
@@ -334,10 +336,12 @@ impl Gate {
         }
         self.cache_counts.misses.increment();
         // Boxed, so that the usual request does not carry the slow path's state around.
-        let identity =
-            Box::pin(self.directory.identify(token, tenants, now, trace)).await.inspect_err(
-                |refusal| self.refused_tokens.remember_if_final(digest, token, refusal, now),
-            )?;
+        let identity = Box::pin(self.directory.identify(token, tenants, now, trace))
+            .await
+            .map_err(|refusal| self.with_token_evidence(refusal, token))
+            .inspect_err(|refusal| {
+                self.refused_tokens.remember_if_final(digest, token, refusal, now)
+            })?;
         let caller = Arc::new(Caller::of_token(identity, CacheWeights::of(&self.config)));
         self.callers.insert(digest, caller.clone());
         Ok(caller)

@@ -97,23 +97,23 @@ impl GrantRegistry {
         name: &str,
         audit: Audit<'_>,
     ) -> Result<usize, StoreError> {
-        let subjects = || Grant::subjects_named(tenant, name);
-        let entries: Vec<_> = subjects()
-            .map(|subject| all_until(Target::User { tenant, subject }, clock::now(), None))
-            .collect();
-        let owners = subjects().map(|subject| Grant::owner_name(tenant, subject)).collect();
-        self.revoke(&entries, Owners::These(owners), audit).await
+        self.revoke_user_and_email(tenant, name, None, audit).await
     }
 
-    /// The tokens and logins with this email. Their grants' records are not looked for, and run out.
-    pub async fn revoke_email(
+    /// The same and, in the same write, all that carries the email. Grants that only the email ends are not counted.
+    pub async fn revoke_user_and_email(
         &self,
         tenant: &str,
-        email: &str,
+        name: &str,
+        email: Option<&str>,
         audit: Audit<'_>,
-    ) -> Result<(), StoreError> {
-        let entry = all_until(Target::Email { tenant, email }, clock::now(), None);
-        self.revoke(&[entry], Owners::These(Vec::new()), audit).await.map(drop)
+    ) -> Result<usize, StoreError> {
+        let subjects = || Grant::subjects_named(tenant, name);
+        let targets = subjects().map(|subject| Target::User { tenant, subject });
+        let targets = targets.chain(email.map(|email| Target::Email { tenant, email }));
+        let entries: Vec<_> = targets.map(|target| all_until(target, clock::now(), None)).collect();
+        let owners = subjects().map(|subject| Grant::owner_name(tenant, subject)).collect();
+        self.revoke(&entries, Owners::These(owners), audit).await
     }
 
     /// All that the tenants of one table were issued until now.

@@ -390,6 +390,7 @@ impl RelyingParty {
         tracing::warn!(tenant = self.name(), error = error.to_string(), "the provider failed");
         Code::ProviderUnavailable
             .because("the identity provider cannot be reached, or does not answer as it should")
+            .with_evidence(error)
     }
 
     /// The names of a token's claims, if it is addressed to this tenant.

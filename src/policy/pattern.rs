@@ -7,6 +7,9 @@ use percent_encoding::percent_decode_str;
 use super::path::normalise;
 use crate::base::limits;
 
+/// More than routes have in practice, so that only a `{*name}` takes such a path.
+const DEEP_EXAMPLE_SEGMENTS: usize = 16;
+
 /// A route's `path`, such as `/orders/{id}`, parsed into segments.
 #[derive(Clone, Debug)]
 pub struct Pattern {
@@ -73,17 +76,31 @@ impl Pattern {
         percent_decode_str(value.unwrap_or_default()).decode_utf8_lossy()
     }
 
-    /// A path that matches, with `value` for each parameter.
-    pub fn example(&self, value: &str) -> String {
-        let segments = self.segments.iter().map(|segment| match segment {
-            Segment::Literal(text) => text.as_str(),
-            Segment::Parameter(_) => value,
-        });
-        let mut parts: Vec<_> = segments.chain(self.rest.as_ref().map(|_| value)).collect();
-        if self.ends_in_slash && !parts.is_empty() {
-            parts.push("");
+    /// Paths that match both, with `value` wherever neither has a literal. If both take the rest of a
+    /// path, there is one that ends early and one that goes on.
+    pub fn examples_shared_with(&self, other: &Self, value: &str) -> Vec<String> {
+        let (shorter, longer) =
+            if self.segments.len() <= other.segments.len() { (self, other) } else { (other, self) };
+        if shorter.rest.is_none() && shorter.segments.len() < longer.segments.len() {
+            return Vec::new();
         }
-        format!("/{}", parts.join("/"))
+        let mut path = String::new();
+        for (index, segment) in longer.segments.iter().enumerate() {
+            let text = match (segment, shorter.segments.get(index)) {
+                (Segment::Literal(one), Some(Segment::Literal(another))) if one != another => {
+                    return Vec::new();
+                }
+                (Segment::Literal(text), _) | (_, Some(Segment::Literal(text))) => text,
+                _ => value,
+            };
+            path.extend(["/", text]);
+        }
+        let goes_on = (self.rest.is_some() && other.rest.is_some())
+            .then(|| format!("{path}{}", format!("/{value}").repeat(DEEP_EXAMPLE_SEGMENTS)));
+        if path.is_empty() || self.ends_in_slash || other.ends_in_slash {
+            path.push('/');
+        }
+        std::iter::once(path).chain(goes_on).collect()
     }
 
     /// How many segments `prefix` has, if the pattern starts with it.

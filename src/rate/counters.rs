@@ -143,8 +143,14 @@ impl Counters {
         shard.unsent.entry(key).and_modify(|unsent| unsent.cost = unsent.cost.saturating_sub(cost));
     }
 
-    pub fn has_room(&self, key: Key, now: Nanos) -> bool {
-        self.shard(key).owed(key, now) + self.quota.interval() <= self.quota.window()
+    /// Whether `take` would succeed. It takes nothing.
+    pub fn check(&self, key: Key, now: Nanos) -> Result<(), NoRoom> {
+        let owed = self.shard(key).owed(key, now) + self.quota.interval();
+        if owed > self.quota.window() {
+            Err(NoRoom { wait: owed - self.quota.window() })
+        } else {
+            Ok(())
+        }
     }
 
     pub fn take_unsent(&self, now: Nanos) -> impl Iterator<Item = (Key, Unsent)> {

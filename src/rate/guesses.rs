@@ -41,7 +41,7 @@ impl Guesses {
         is_right: impl FnOnce() -> bool,
     ) -> Result<bool, Refusal> {
         let key = Key::of_address(from, name);
-        if !self.wrong.has_room(key, counters::now()) {
+        if self.wrong.check(key, counters::now()).is_err() {
             // Each attempt that is waiting makes the next wait one step longer.
             let wait = self
                 .turns

@@ -40,12 +40,14 @@ pub enum Per {
 /// The rate limits of one version of the settings, with their counts.
 pub struct RateLimits(pub(super) Vec<Limiter>);
 
+#[derive(Clone)]
 pub(super) struct Limiter {
     pub limit: RateLimit,
     pub counters: Arc<Counters>,
     refused: Arc<AtomicU64>,
     /// Its `RateLimit-Policy`.
     policy: Option<HeaderValue>,
+    is_dry_run: bool,
 }
 
 /// What is left of one limit after a request was counted.
@@ -78,12 +80,23 @@ impl RateLimits {
                     .try_into()
                     .ok(),
                 limit: limit.clone(),
+                is_dry_run: false,
             }
         };
         let mut limiters: Vec<_> = limits.iter().map(limiter).collect();
         // One user who is over their own limit then never touches the tenant's.
         limiters.sort_by_key(|limiter| limiter.limit.per);
         Self(limiters)
+    }
+
+    /// They refuse as these would, and count nothing.
+    pub fn for_dry_run(&self) -> Self {
+        let copy = |limiter: &Limiter| Limiter {
+            is_dry_run: true,
+            refused: Arc::default(),
+            ..limiter.clone()
+        };
+        Self(self.0.iter().map(copy).collect())
     }
 
     /// `routes` are those that the request could mean, and none for an endpoint of the gateway.
@@ -127,9 +140,14 @@ impl RateLimits {
         let mut tightest = None;
         for limiter in self.0.iter().filter(|limiter| limiter.limit.covers(routes)) {
             let Some(key) = key_for(&limiter.limit) else { continue };
-            trace.note("rate limit", || {
-                format!("{}; how many are left is not looked at here", limiter.limit)
-            });
+            trace.note("rate limit", || limiter.limit.to_string());
+            if limiter.is_dry_run {
+                limiter
+                    .counters
+                    .check(key, counters::now())
+                    .map_err(|NoRoom { wait }| limiter.refuse(wait))?;
+                continue;
+            }
             match limiter.counters.take(key, counters::now()) {
                 Ok(owed) => tightest = Allowance::tighter(tightest, Some(limiter.allowance(owed))),
                 Err(NoRoom { wait }) => {

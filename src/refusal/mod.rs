@@ -14,6 +14,8 @@ use http::{HeaderMap, StatusCode};
 
 use self::challenge::{Challenge, Demand};
 
+const EVIDENCE_CHARACTERS: usize = 500;
+
 /// Why a request is refused: a code for programs and a sentence for people.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
@@ -25,15 +27,17 @@ pub struct Refusal {
     /// Those that say when to come back.
     pub retry_headers: Option<Box<HeaderMap>>,
     /// For operators. The caller is not told.
-    pub owner: Option<Arc<Owner>>,
+    pub notes: Option<Arc<OperatorNotes>>,
 }
 
-/// Whose credential was refused, as far as that was known.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Owner {
+/// What the console shows of a refusal beside its detail.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct OperatorNotes {
     /// Without a subject, it may be no more than what the token claims.
-    pub tenant: String,
+    pub tenant: Option<String>,
     pub subject: Option<String>,
+    /// What a token, a provider or a backend said. It holds no token and no secret.
+    pub evidence: Option<String>,
 }
 
 /// The stable reasons for a refusal, which docs/endpoints.md lists.
@@ -96,11 +100,18 @@ impl Refusal {
         self
     }
 
-    /// What an earlier step knew stays.
+    /// Says whose credential it was. What an earlier step knew stays.
     pub fn owned_by(mut self, tenant: &str, subject: Option<&str>) -> Self {
-        self.owner.get_or_insert_with(|| {
-            Arc::new(Owner { tenant: tenant.into(), subject: subject.map(String::from) })
-        });
+        let notes = Arc::make_mut(self.notes.get_or_insert_default());
+        if notes.subject.is_none() {
+            (notes.tenant, notes.subject) = (Some(tenant.into()), subject.map(String::from));
+        }
+        self
+    }
+
+    pub fn with_evidence(mut self, evidence: impl std::fmt::Display) -> Self {
+        let evidence = evidence.to_string().chars().take(EVIDENCE_CHARACTERS).collect();
+        Arc::make_mut(self.notes.get_or_insert_default()).evidence = Some(evidence);
         self
     }
 
@@ -140,7 +151,7 @@ impl Code {
             detail: detail.into(),
             challenge: None,
             retry_headers: None,
-            owner: None,
+            notes: None,
         }
     }
 

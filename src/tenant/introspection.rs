@@ -81,7 +81,13 @@ impl Introspection {
         let was_active = self.once_active.contains_key(&digest);
         let slots = if was_active { &self.slots_for_once_active } else { &self.slots_for_others };
         let fetch = self.fetch(token, provider, slots, now);
-        let answer = self.answers.try_get_with(digest, fetch).await.map_err(|failure| {
+        // What `explain` is told must not answer for a real request.
+        let answer = if trace.is_on() {
+            fetch.await.map_err(Arc::new)
+        } else {
+            self.answers.try_get_with(digest, fetch).await
+        };
+        let answer = answer.map_err(|failure| {
             let (refusal, cause) = &*failure;
             trace.note("key", || format!("introspection failed: {cause}"));
             refusal.clone()
@@ -100,7 +106,9 @@ impl Introspection {
                 Code::TokenRevoked.because("the provider says that the token is not active")
             );
         }
-        self.once_active.insert(digest, ()).await;
+        if !trace.is_on() {
+            self.once_active.insert(digest, ()).await;
+        }
         // RFC 7662 makes `exp` optional, and the provider is asked again soon.
         members.entry("exp").or_insert(NEVER.into());
         let claims = Claims::new(members);

@@ -141,7 +141,8 @@ impl OpenTemplate {
             },
         )?;
         let mut proven = write(&sets.proven);
-        if (proven.len() as u64) < limits::PROVEN_TENANTS {
+        // A token that is only being explained makes no tenant.
+        if (proven.len() as u64) < limits::PROVEN_TENANTS && !trace.is_on() {
             keys.prove();
             proven.entry(value.to_owned()).or_insert_with(|| keys.clone());
         }

@@ -146,8 +146,12 @@ impl TenantSettings {
     /// The subject that a logout token names. A later one of `claims.subject` does not count: the
     /// user's other tokens may have the first, and the value may then be another user's.
     pub fn subject_of_logout(&self, claims: &Claims) -> Option<String> {
-        let claims = self.preset.complete_id_token(claims.clone());
-        single_value(self.mapping.subject.first()?, &claims).ok()?
+        self.subject_in(&self.preset.complete_id_token(claims.clone()))
+    }
+
+    /// By the first of `claims.subject` alone.
+    pub fn subject_in(&self, claims: &Claims) -> Option<String> {
+        single_value(self.mapping.subject.first()?, claims).ok()?
     }
 
     /// The name of the table that a tenant's name comes from.

@@ -152,7 +152,7 @@ async fn routes_are_listed_by_precedence_in_the_console_and_by_the_command() {
                 "audiences [\"api\"]",
                 "1024 bytes",
                 "DELETE: taken by delete",
-                "POST, PUT, PATCH, OPTIONS: taken by order",
+                "OPTIONS, PATCH, POST, PUT: taken by order",
                 "GET, HEAD on another host: taken by order",
                 "gets round it",
                 "DELETE /orders/{id}",
@@ -212,8 +212,8 @@ async fn a_request_id_leads_to_the_cause_and_a_refusal_is_found_by_its_tenant() 
         &of_acme,
         &[
             "401 token_revoked acme:bob",
-            "401 token_expired acme",
-            "401 token_expired acme",
+            "401 token_expired acme:alice",
+            "401 token_expired acme:alice",
             "403 forbidden acme:bob",
         ],
     );
@@ -227,14 +227,92 @@ async fn a_request_id_leads_to_the_cause_and_a_refusal_is_found_by_its_tenant() 
 }
 
 #[tokio::test]
+async fn a_refusal_shows_what_the_token_or_the_backend_said() {
+    let stage = Stage::new().await;
+    let closed = format!("[upstreams.orders]\nurl = 'http://127.0.0.1:{}'\n", free_port());
+    let world = stage.start(&closed).await;
+    let entry = async |reply: Reply| {
+        world.gateway.console(&format!("/refusals?id={}", reply.header("x-request-id"))).await
+    };
+    let forged = Signer::new("ES256", "other").sign(&claims_of(&world.token(json!({}))));
+    for (token, expected) in [
+        (world.token(json!({ "aud": "other" })), ["aud \"other\"", "acme:alice"]),
+        (
+            world.token(json!({ "iss": "https://new.example" })),
+            ["iss \"https://new.example\"", "Who not known"],
+        ),
+        (forged, ["kid \"other\"", "acme user not known"]),
+        (world.token(json!({})), ["502 upstream_unreachable", "Connection refused"]),
+    ] {
+        let reply = world.gateway.get("/", &token).await;
+        assert!(!reply.text.contains(expected[0]) && !reply.text.contains(expected[1]));
+        assert_contains(&entry(reply).await, &expected);
+    }
+
+    let long_name = world.gateway.get("/", &world.token(json!({ "sub": "s".repeat(450) }))).await;
+    let page = world
+        .gateway
+        .admin("GET", &format!("/console/refusals?id={}", long_name.header("x-request-id")));
+    assert!(!page.bearer_auth(ADMIN_TOKEN).reply().await.text.contains("user=sss"));
+}
+
+#[tokio::test]
+async fn a_near_miss_names_every_route_that_could_take_it() {
+    let route = |name, path, more| {
+        format!("[routes.{name}]\npath = '{path}'\nupstream = 'orders'\nallow = 'anyone'\n{more}\n")
+    };
+    let stage = Stage::new().await;
+    stage.configure(
+        &[
+            route("all", "/{*rest}", ""),
+            route("files", "/files/{*rest}", "methods = 'GET'"),
+            route("one", "/files/{name}", "methods = 'PUT'"),
+            route("staff", "/admin", "host = 'staff.example.com'"),
+            route("wild", "/admin", "host = '*.example.com'"),
+        ]
+        .concat(),
+    );
+    let printed = stage.site.run(&["routes"]).await.exited(0).out;
+    assert_contains(
+        &printed,
+        &[
+            "PUT: taken by `all`, or taken by `one`",
+            "on another host: taken by `all`, or taken by `wild`",
+        ],
+    );
+}
+
+#[tokio::test]
+async fn explain_leaves_no_introspection_behind_and_failing_keys_beside_it_are_shown() {
+    let stage = Stage::new().await;
+    stage.backend.status("/keys", 500);
+    stage.backend.json("/introspect", json!({ "active": false }));
+    let introspection = "introspection = { url = '$backend/introspect', client_id = 'gateway', client_secret = '$client_secret' }";
+    let world =
+        stage.start(&format!("{TENANT}jwks_url = '$backend/keys'\n{introspection}\n")).await;
+    let explained =
+        world.gateway.post_to_console("/explain", &[("path", "/"), ("token", "opaque")]).await;
+    assert_contains(&text_of(&explained.text), &["Verification refused", "not active"]);
+    world.backend.json("/introspect", json!({ "active": true, "sub": "alice", "aud": "api" }));
+    world.allows("opaque").await;
+    eventually("the failed fetch", async || {
+        world.gateway.console("/tenants").await.contains("Failed")
+    })
+    .await;
+    assert_contains(&world.gateway.console("").await, &["In trouble 1"]);
+}
+
+#[tokio::test]
 async fn a_flood_of_refusals_is_bounded_and_pushes_out_nobody_elses() {
     let world = World::start("trusted_proxies = ['127.0.0.1']").await;
-    let from = |address: &'static str, path: String| {
+    let from = |address: String, path: String| {
         world.gateway.request("GET", &path).header("x-forwarded-for", address).reply()
     };
-    let other = from("192.0.2.1", "/mine".into()).await.refused("token_missing");
-    for _ in 0..600 {
-        from("192.0.2.2", format!("/{}", "x".repeat(4000))).await.refused("token_missing");
+    let other = from("192.0.2.1".into(), "/mine".into()).await.refused("token_missing");
+    for number in 0..600 {
+        from(format!("2001:db8::{number}"), format!("/{}", "x".repeat(4000)))
+            .await
+            .refused("token_missing");
     }
     let last_page = world.gateway.console("/refusals?page=6").await;
     assert!(last_page.contains("251–256 of 256") && last_page.len() < 5000);
@@ -251,6 +329,7 @@ async fn explain_draws_the_stage_that_refuses() {
     world.gateway.revoke_user("acme", "gone").await.ok();
     for (method, path, token, stage, mend) in [
         ("GET", "/a%2Fb", String::new(), "Route", "verbatim_path"),
+        ("GET", "/_auth/nothing", String::new(), "Route", "What to do"),
         ("GET", "/orders/7", String::new(), "Token and tenant", "token_from"),
         (
             "GET",
@@ -259,7 +338,7 @@ async fn explain_draws_the_stage_that_refuses() {
             "Token and tenant",
             "nearly matches",
         ),
-        ("GET", "/orders/7", forged, "Signature", "kid"),
+        ("GET", "/orders/7", forged, "Verification", "kid"),
         ("GET", "/orders/7", token(json!({ "aud": "other" })), "Claims", "aud fails"),
         (
             "GET",
@@ -303,7 +382,7 @@ async fn explain_neither_keeps_nor_logs_the_token_and_uses_nothing_up() {
     let path = format!("/orders/7?access_token={token}");
     for (proof, expected) in [
         (&*proof, "sub: \"acme:alice\""),
-        (&proof, "Backend passed"),
+        (&proof, "Backend not called"),
         (&proof, "Rate limits passed"),
         ("", "proof_invalid"),
     ] {
@@ -322,7 +401,11 @@ async fn explain_neither_keeps_nor_logs_the_token_and_uses_nothing_up() {
     assert_contains(real.header("ratelimit"), &["r=1"]);
     let form = [("path", "/orders/7"), ("token", &token), ("assume_proof", "on")];
     let cached = text_of(&world.gateway.post_to_console("/explain", &form).await.text);
-    assert_contains(&cached, &["Signature passed", "permitted by"]);
+    assert_contains(&cached, &["Verification passed", "permitted by"]);
+    holder.request("GET", &url, &token).reply().await.ok();
+    let used_up = text_of(&world.gateway.post_to_console("/explain", &form).await.text);
+    assert_contains(&used_up, &["429 rate_limited", "Rate limits refused"]);
+    assert_eq!(world.gateway.metric("claimgate_rate_limited_total").await, 0.0);
     world.gateway.revoke_user("acme", "last").await.ok();
     world.gateway.logged(&["audit", "last"]).await;
     let log = world.gateway.log();
@@ -336,7 +419,10 @@ async fn a_user_is_looked_up_and_revoked_with_a_reason_after_a_confirmation() {
         (world.token(json!({})), world.token(json!({ "sub": "u2", "email": "Bob@acme.example" })));
     let exchanged = world.gateway.exchanged("billing", &alice).await;
     let page = world.gateway.console("/users?tenant=acme&user=acme:alice").await;
-    assert_contains(&page, &["has not been revoked", "Grants 1 live", "Exchanged token billing"]);
+    assert_contains(
+        &page,
+        &["No revocation under this name", "Grants 1 live", "Exchanged token billing"],
+    );
 
     let revoke = async |tenant, user, more: &[(&str, &str)]| {
         let form = [&[("tenant", tenant), ("user", user)], more].concat();
@@ -359,7 +445,7 @@ async fn a_user_is_looked_up_and_revoked_with_a_reason_after_a_confirmation() {
     let (_, done) = revoke("acme", "alice", &[reason, confirmed]).await;
     assert_contains(
         &done,
-        &["Revoked acme:alice. Grants ended: 1.", "issued to this user until", "Grants 0 live"],
+        &["Revoked acme:alice. Grants ended: 1.", "issued to this subject until", "Grants 0 live"],
     );
     world.refuses(&alice, "token_revoked").await;
     assert!(!world.gateway.is_active(&exchanged).await);
@@ -371,7 +457,10 @@ async fn a_user_is_looked_up_and_revoked_with_a_reason_after_a_confirmation() {
         &revoke("acme", "bob@acme.example", &[reason]).await.1,
         &["carry this as their email"],
     );
-    revoke("acme", "bob@acme.example", &[reason, confirmed, ("as_email", "on")]).await;
+    assert_contains(&revoke("acme", "acme:acme:x", &[reason]).await.1, &["would not revoke"]);
+    let (_, done) =
+        revoke("acme", "acme:bob@acme.example", &[reason, confirmed, ("as_email", "on")]).await;
+    assert!(done.contains("as a subject and as an email") && !done.contains("Grants ended"));
     world.refuses(&bob, "token_revoked").await;
 }
 

@@ -12,6 +12,7 @@ use crate::base::clock;
 use crate::login::cookies;
 use crate::refusal::bearer::{bearer_token, without_scheme};
 use crate::refusal::{Code, Refusal};
+use crate::server::endpoints::check_admin_token;
 
 /// What a request's headers say of the page that sent it.
 #[derive(Clone, Copy, PartialEq)]
@@ -30,7 +31,7 @@ pub async fn check(visit: &Visit) -> Result<(), Refusal> {
         .get(AUTHORIZATION)
         .is_some_and(|value| without_scheme(value.as_bytes()).is_some());
     if has_bearer {
-        check_token(visit, bearer_token(&head.headers)?).await?;
+        check_admin_token(&visit.gate, visit.from, bearer_token(&head.headers)?).await?;
     } else if !own_cookies(head)
         .any(|cookie| visit.shared.sign_ins.holds(cookie, admin_token, clock::now()))
     {
@@ -41,16 +42,6 @@ pub async fn check(visit: &Visit) -> Result<(), Refusal> {
         Source::Console => Ok(()),
         Source::Unstated if has_bearer => Ok(()),
         _ => Err(cross_site()),
-    }
-}
-
-pub async fn check_token(visit: &Visit, guess: &str) -> Result<(), Refusal> {
-    let admin_token = visit.admin_token()?;
-    let is_right = || admin_token.matches(guess.as_bytes());
-    if visit.gate.guesses.judge("admin.token", visit.from, is_right).await? {
-        Ok(())
-    } else {
-        Err(Code::SignatureInvalid.because("this is not the admin token"))
     }
 }
 

@@ -53,7 +53,7 @@ fn page(visit: &Visit, form: &Form, result: &Markup) -> Result<Page, Refusal> {
     // A pasted URL may have a token in its query.
     let path = path.split(['?', '#']).next().unwrap_or_default();
     let content = html! {
-        p.lead { "Runs one request through the pipeline and changes nothing. The token is neither kept nor logged." }
+        p.lead { "Runs one request through the pipeline, without calling the backend. The token is neither kept nor logged." }
         div.columns.explain {
             form #explain .card method="post" action="/console/explain" autocomplete="off" spellcheck="false" {
                 label { "Token" textarea name="token" rows="7" placeholder="Leave it empty for an anonymous caller" {} }
@@ -86,8 +86,8 @@ fn result(explanation: &Explanation) -> Markup {
     html! {
         section.card {
             @match verdict {
-                Ok(_) => h2 { (badge(Tone::Good, "Allowed")) "The request would reach the backend." },
-                Err(refusal) => h2 { (status(refusal.code)) span { (prose(&sentence(&refusal.detail))) } },
+                Ok(_) => h2 { (badge(Tone::Good, "Allowed")) "The gateway would let this request through." },
+                Err(refusal) => h2 { (status(refusal.code.status(), refusal.code)) span { (prose(&sentence(&refusal.detail))) } },
             }
             @if verdict.is_ok() { (hints) }
             ol.pipeline {
@@ -118,7 +118,8 @@ fn stage(StageReport { stage, state, steps }: &StageReport<'_>, more: &Markup) -
         StageState::Passed => (Tone::Good, "✓", "passed"),
         StageState::Refused => (Tone::Bad, "✕", "refused"),
         StageState::Ignored => (Tone::Warning, "!", "ignored"),
-        StageState::NotNeeded => (Tone::Plain, "–", "not needed"),
+        StageState::Skipped => (Tone::Plain, "–", "skipped"),
+        StageState::NotCalled => (Tone::Plain, "→", "not called"),
         StageState::NotReached => (Tone::Plain, "", "not reached"),
     };
     html! {
@@ -146,7 +147,7 @@ fn title(stage: Stage) -> &'static str {
     match stage {
         Stage::Route => "Route",
         Stage::Tenant => "Token and tenant",
-        Stage::Signature => "Signature",
+        Stage::Signature => "Verification",
         Stage::Claims => "Claims",
         Stage::Identity => "Identity",
         Stage::Revocation => "Revocation",

@@ -31,7 +31,7 @@ pub struct Page {
     content: Markup,
 }
 
-/// How a thing stands. It is always said in words too.
+/// How a thing stands, from the worst to the best. It is always said in words too.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Tone {
     Bad,

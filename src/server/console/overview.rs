@@ -6,7 +6,10 @@ use super::layout::{Page, Tone, badge, number, prose, relative, verbatim};
 use super::visit::Visit;
 use super::{charts, refusals, tenants};
 use crate::base::clock;
+use crate::config::Config;
+use crate::files::diagnostic::Diagnostic;
 use crate::refusal::Refusal;
+use crate::server::state::LastLoad;
 use crate::sync::locks::lock;
 
 const WARNINGS_SHOWN: usize = 20;
@@ -14,6 +17,7 @@ const REFUSALS_SHOWN: usize = 5;
 
 pub fn show(visit: &Visit) -> Result<Page, Refusal> {
     let (shared, periods) = (&visit.shared, visit.shared.history.periods());
+    let load = lock(&shared.last_load).clone();
     let latest = shared.recent_refusals.newest_first();
     let content = html! {
         p #stale .note.warning role="status" hidden { "This replica does not answer. What follows is out of date." }
@@ -34,8 +38,8 @@ pub fn show(visit: &Visit) -> Result<Page, Refusal> {
                     (charts::latency(&periods))
                 }
             }
-            div.columns.thirds { (store(visit)) (keys(visit)) (settings(visit)) }
-            (warnings(visit))
+            div.columns.thirds { (store(visit)) (keys(visit)) (settings(&visit.gate.config, &load)) }
+            (warnings(&visit.gate.config.warnings, &load))
             section.card {
                 h2 { "Latest refusals" a href="/console/refusals" { "See all" } }
                 (refusals::table(&latest[..latest.len().min(REFUSALS_SHOWN)], "Nothing has been refused."))
@@ -83,8 +87,7 @@ fn keys(visit: &Visit) -> Markup {
     }
 }
 
-fn settings(visit: &Visit) -> Markup {
-    let (config, load) = (&visit.gate.config, lock(&visit.shared.last_load).clone());
+fn settings(config: &Config, load: &LastLoad) -> Markup {
     let (tone, state) = if load.fault.is_some() {
         (Tone::Bad, "Reload failed")
     } else if !load.needs_restart.is_empty() {
@@ -97,7 +100,11 @@ fn settings(visit: &Visit) -> Markup {
             h2 { "Settings" (badge(tone, state)) }
             dl {
                 dt { "Last reload" }
-                dd { @if let Some(time) = load.reloaded_at { (relative(time)) } @else { "none since the start" } }
+                dd {
+                    @if let Some((time, _)) = &load.fault { "failed " (relative(*time)) }
+                    @else if let Some(time) = load.reloaded_at { (relative(time)) }
+                    @else { "none since the start" }
+                }
                 dt { "Routes" }
                 dd { a href="/console/routes" { (number(config.routes.len() as u64)) " in force" } }
                 dt { "Warnings" } dd { (number(config.warnings.len() as u64)) }
@@ -106,8 +113,7 @@ fn settings(visit: &Visit) -> Markup {
     }
 }
 
-fn warnings(visit: &Visit) -> Markup {
-    let (warnings, load) = (&visit.gate.config.warnings, lock(&visit.shared.last_load).clone());
+fn warnings(warnings: &[Diagnostic], load: &LastLoad) -> Markup {
     html! {
         @if let Some((time, fault)) = &load.fault {
             p.note.bad { "The reload " (relative(*time)) " failed, so the earlier settings stay in force." br; (prose(fault)) }

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
+use http::StatusCode;
 use maud::{Markup, html};
 
 use super::charts::style_of;
@@ -12,10 +13,12 @@ use super::paging::page_of;
 use super::visit::{Visit, field};
 use crate::base::clock::{self, UnixTime};
 use crate::base::limits;
-use crate::explain::mend_for;
+use crate::config::Config;
+use crate::explain::{mend_for, mend_for_login, who_gets_in};
+use crate::gate::own_paths;
 use crate::refusal::{Code, Refusal};
 use crate::server::answer::pages::sentence;
-use crate::server::telemetry::{KeptRefusal, OutcomeClass};
+use crate::server::telemetry::{KeptRefusal, OutcomeClass, was_clipped};
 use crate::tenant::TenantSettings;
 
 pub fn show(visit: &Visit) -> Result<Page, Refusal> {
@@ -34,12 +37,21 @@ pub fn show(visit: &Visit) -> Result<Page, Refusal> {
     let results = if id.is_empty() {
         refusals.retain(|refusal| is_wanted(refusal));
         let (shown, pages) = page_of(&refusals, visit)?;
-        html! { section.card { (table(shown, "None of the refusals that this replica keeps matches.")) } (pages) }
+        let directory = &visit.gate.directory;
+        let is_known = tenant.is_empty()
+            || directory.table(tenant).is_some()
+            || directory.tenant_named(tenant).is_some();
+        let if_none = if is_known {
+            "None of the refusals that this replica keeps matches."
+        } else {
+            "There is no tenant of that name. A template's tenants are named NAME.VALUE."
+        };
+        html! { section.card { (table(shown, if_none)) } (pages) }
     } else {
         refusals
             .iter()
             .find(|refusal| refusal.request_id == id)
-            .map_or_else(|| not_kept(id), |found| one(found))
+            .map_or_else(|| not_kept(id), |found| one(&visit.gate.config, found))
     };
     let content = html! {
         p.lead { "The latest on this replica, up to " (limits::REFUSALS_KEPT) " of each code. A user's error page shows their request id." }
@@ -69,9 +81,9 @@ pub fn table(refusals: &[Arc<KeptRefusal>], if_none: &str) -> Markup {
                     @for refusal in refusals {
                         tr {
                             th scope="row" { a href=(url("/refusals", &[("id", &refusal.request_id)])) { (relative(time_of(refusal))) } }
-                            td data-label="Answer" { (status(refusal.code)) }
+                            td data-label="Answer" { (status(refusal.status, refusal.code)) }
                             td data-label="Who" { (who(refusal)) }
-                            td data-label="Request" { (verbatim(&format!("{} {}", refusal.method, refusal.path))) }
+                            td data-label="Request" { (verbatim(&brief_request(refusal))) }
                             td data-label="Cause" { (prose(&refusal.detail)) }
                         }
                     }
@@ -81,29 +93,37 @@ pub fn table(refusals: &[Arc<KeptRefusal>], if_none: &str) -> Markup {
     }
 }
 
-pub fn status(code: Code) -> Markup {
-    html! { span.badge.(style_of(OutcomeClass::of(Some(code)))) { (code.status().as_u16()) " " (code.name()) } }
+pub fn status(sent: StatusCode, code: Code) -> Markup {
+    html! { span.badge.(style_of(OutcomeClass::of(Some(code)))) { (sent.as_u16()) " " (code.name()) } }
 }
 
-fn one(refusal: &KeptRefusal) -> Markup {
+fn one(config: &Config, refusal: &KeptRefusal) -> Markup {
     let KeptRefusal { request_id, code, detail, method, host, path, client, route, caller, .. } =
         refusal;
     let client = client.to_string();
+    let is_login = path.starts_with("/_auth/callback");
+    let mend = if is_login { mend_for_login(*code) } else { mend_for(*code) };
+    let guard = route
+        .as_deref()
+        .and_then(|name| config.route_named(name))
+        .filter(|_| *code == Code::Forbidden);
     let again = [("method", &**method), ("path", path), ("host", host), ("ip", &client)];
     html! {
         section.card {
-            h2 { (status(*code)) span { (prose(&sentence(detail))) } }
-            p.note { b { "What to do: " } (prose(mend_for(*code))) }
+            h2 { (status(refusal.status, *code)) span { (prose(&sentence(detail))) } }
+            p.note { b { "What to do: " } (prose(mend)) }
             dl {
+                @if let Some(evidence) = &refusal.evidence { dt { "Evidence" } dd { (verbatim(evidence)) } }
                 dt { "Request id" } dd { (verbatim(request_id)) }
                 dt { "When" } dd { (clock::rfc3339(time_of(refusal))) ", " (relative(time_of(refusal))) }
                 dt { "Request" } dd { (verbatim(&format!("{method} {host}{path}"))) " from " (verbatim(&client)) }
                 dt { "Route" }
                 dd { @if let Some(route) = route { a href=(url("/routes", &[("q", route)])) { (route) } } @else { "none" } }
+                @if let Some(guard) = guard { dt { "It admits" } dd { (prose(&who_gets_in(config, guard).join("\n"))) } }
                 dt { "Who" } dd { (who(refusal)) }
                 @if let Some(caller) = caller { dt { "Known as" } dd { (verbatim(caller)) } }
             }
-            a.button href=(url("/explain", &again)) { "Explain this request with a token" }
+            @if !own_paths::contain(path) { a.button href=(url("/explain", &again)) { "Explain this request with a token" } }
         }
     }
 }
@@ -120,6 +140,8 @@ fn not_kept(id: &str) -> Markup {
 fn who(refusal: &KeptRefusal) -> Markup {
     html! {
         @match (&refusal.tenant, &refusal.subject) {
+            // A link would lead to revoking a name that nobody has.
+            (Some(tenant), Some(subject)) if was_clipped(subject) => (verbatim(&format!("{tenant}:{subject}"))),
             (Some(tenant), Some(subject)) => {
                 a href=(url("/users", &[("tenant", tenant), ("user", subject)])) { (verbatim(&format!("{tenant}:{subject}"))) }
             }
@@ -129,6 +151,14 @@ fn who(refusal: &KeptRefusal) -> Markup {
             (None, _) => span.muted { "not known" },
         }
     }
+}
+
+fn brief_request(KeptRefusal { method, path, .. }: &KeptRefusal) -> String {
+    const CHARACTERS: usize = 60;
+    format!(
+        "{method} {path:.CHARACTERS$}{}",
+        if path.chars().count() > CHARACTERS { "…" } else { "" }
+    )
 }
 
 fn time_of(refusal: &KeptRefusal) -> UnixTime {

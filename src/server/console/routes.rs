@@ -23,6 +23,7 @@ pub fn show(visit: &Visit) -> Result<Page, Refusal> {
     let content = html! {
         p.lead { "In order of precedence: a request goes to the first route that takes its path, method and host." }
         (search_form("/routes", "Name, path, host or upstream", search))
+        @if let Some(warning) = &config.ways_round.incomplete { p.note.warning { (prose(&warning.to_string())) } }
         @if shown.is_empty() { p.card.muted { "No route matches." } }
         @for (number, route) in shown { (draw(*number, &RouteSummary::of(config, route))) }
         (pages)

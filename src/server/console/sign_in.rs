@@ -12,6 +12,7 @@ use super::layout::{self, ROOT};
 use super::visit::{Visit, field};
 use crate::base::{clock, limits};
 use crate::refusal::{Code, Refusal};
+use crate::server::endpoints::check_admin_token;
 
 pub async fn submit(visit: &Visit, body: Body) -> Response {
     let mut next = ROOT.to_owned();
@@ -21,7 +22,7 @@ pub async fn submit(visit: &Visit, body: Body) -> Response {
         }
         let form = visit.form(body).await?;
         next = own_page(field(&form, "next")?).to_owned();
-        access::check_token(visit, field(&form, "token")?).await?;
+        check_admin_token(&visit.gate, visit.from, field(&form, "token")?).await?;
         start(visit, &next)
     };
     sign_in.await.unwrap_or_else(|refusal| form(&refusal, &next))
@@ -49,7 +50,7 @@ pub fn sign_out(visit: &Visit) -> Response {
 
 fn start(visit: &Visit, next: &str) -> Result<Response, Refusal> {
     let cookie = visit.shared.sign_ins.start(visit.admin_token()?, clock::now());
-    tracing::info!(target: "audit", who = format!("console ({})", visit.from), "signed in");
+    tracing::info!(target: "audit", who = visit.operator(), "signed in");
     Ok(redirect(next, access::set_cookie(&visit.head, &cookie, limits::CONSOLE_SIGN_IN_SECONDS)))
 }
 

@@ -66,9 +66,10 @@ impl Row {
                     None => (Tone::Good, "Loaded"),
                 }
             }
-            Some(_) if listed.settings.introspection.is_some() => {
-                (Tone::Plain, "Opaque tokens only")
-            }
+            Some(keys) if listed.settings.introspection.is_some() => (
+                if keys.failure.is_some() { Tone::Warning } else { Tone::Plain },
+                "No key: opaque tokens only",
+            ),
             Some(_) => (Tone::Bad, "No usable key"),
         };
         Self { listed, keys, tone, state }

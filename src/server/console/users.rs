@@ -40,10 +40,18 @@ impl<'f> User<'f> {
         Err(Code::RouteUnknown.because(format!("there is no tenant {tenant:?}; {help}")))
     }
 
+    /// Without the tenant before it, and without spaces around it.
+    pub fn bare_name(&self) -> &str {
+        Grant::subjects_named(self.tenant, self.name).last().unwrap_or(self.name)
+    }
+
     /// As backends know them.
     pub fn qualified_name(&self) -> String {
-        let subject = Grant::subjects_named(self.tenant, self.name).last();
-        Grant::owner_name(self.tenant, subject.unwrap_or(self.name))
+        Grant::owner_name(self.tenant, self.bare_name())
+    }
+
+    pub fn may_be_email(&self) -> bool {
+        self.name.contains('@')
     }
 
     pub fn hidden_fields(&self) -> Markup {
@@ -57,7 +65,7 @@ impl<'f> User<'f> {
 pub async fn show(visit: &Visit) -> Result<Page, Refusal> {
     let query = visit.query();
     let search =
-        search_form(&visit.gate, field(&query, "tenant")?, query.get("user")?.unwrap_or_default());
+        look_up_form(&visit.gate, field(&query, "tenant")?, query.get("user")?.unwrap_or_default());
     if query.get("user")?.is_none() {
         return Ok(Page::new("Users", search));
     }
@@ -90,6 +98,9 @@ pub async fn details(visit: &Visit, user: &User<'_>) -> Markup {
                 button.danger { "Revoke…" }
             }
         }
+        @if user.may_be_email() {
+            p.note { "Grants and refusals are found by subject only. If this is the user's email and not their subject, theirs are not shown." }
+        }
         section.card {
             h2 { "Grants" @if let Ok(grants) = &grants { small { (number(grants.len() as u64)) " live" } } }
             @match &grants {
@@ -101,7 +112,7 @@ pub async fn details(visit: &Visit, user: &User<'_>) -> Markup {
     }
 }
 
-fn search_form(gate: &Gate, tenant: &str, user: &str) -> Markup {
+fn look_up_form(gate: &Gate, tenant: &str, user: &str) -> Markup {
     let tables = gate.config.tenants.iter();
     let named = tables
         .flat_map(|table| table.allowed.values().into_iter().map(|value| table.tenant(value)));
@@ -111,24 +122,27 @@ fn search_form(gate: &Gate, tenant: &str, user: &str) -> Markup {
         _ => tenant,
     };
     html! {
-        p.lead { "Look a user up by the subject that their tokens carry. Revocations reach every replica." }
+        p.lead { "Look a user up by the subject that their tokens carry. An email is enough to revoke them, if their tokens carry it." }
         form.filters action="/console/users" role="search" {
             label { "Tenant" input name="tenant" value=(tenant) list="tenants" required spellcheck="false"; }
             datalist #tenants { @for tenant in &offered { option value=(tenant.name) {} } }
-            label.wide { "Subject" input name="user" value=(user) required spellcheck="false"; }
+            label.wide { "Subject or email" input name="user" value=(user) required spellcheck="false"; }
             button { "Look up" }
         }
     }
 }
 
-fn revocations(gate: &Gate, &User { tenant, name }: &User<'_>) -> Markup {
-    let revocations = &gate.registry.revocations;
+fn revocations(gate: &Gate, user: &User<'_>) -> Markup {
+    let (revocations, User { tenant, name }) = (&gate.registry.revocations, user);
     let until = |target: Target<'_>| revocations.issued_until(target.mark());
     let subjects = Grant::subjects_named(tenant, name);
     let table = TenantSettings::table_of(tenant);
     let found = [
-        ("this user", subjects.filter_map(|subject| until(Target::User { tenant, subject })).max()),
-        ("this email", until(Target::Email { tenant, email: name.trim() })),
+        (
+            "this subject",
+            subjects.filter_map(|subject| until(Target::User { tenant, subject })).max(),
+        ),
+        ("this email", until(Target::Email { tenant, email: user.bare_name() })),
         (
             "the whole tenant",
             until(Target::Tenant { tenant }).max(until(Target::Tenant { tenant: table })),
@@ -143,7 +157,7 @@ fn revocations(gate: &Gate, &User { tenant, name }: &User<'_>) -> Markup {
         @if !revocations.are_current(clock::now()) {
             (alert("the store is out of reach, so later revocations are not known"))
         } @else if found.iter().all(|(_, time)| time.is_none()) {
-            p { "This user has not been revoked as a whole. Single tokens or logins may have been." }
+            p { "No revocation under this name. One of a token, a login or a client, or under another name of the user, does not show here." }
         }
     }
 }

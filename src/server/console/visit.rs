@@ -36,6 +36,11 @@ impl Visit {
         Ok(Form::of_body(Request::from_parts(self.head.clone(), body)).await?.1)
     }
 
+    /// For the audit log.
+    pub fn operator(&self) -> String {
+        format!("console ({})", self.from)
+    }
+
     pub fn admin_token(&self) -> Result<&Secret, Refusal> {
         let token = self.gate.config.server.admin_token.as_ref();
         token.ok_or(Code::RouteUnknown.because("there is no console without `admin.token`"))

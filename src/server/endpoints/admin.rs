@@ -13,9 +13,10 @@ use serde_json::json;
 use super::documents::{deletion, listing};
 use super::{Answer, Problem, State, no_such_endpoint, private_json};
 use crate::base::clock;
+use crate::gate::Gate;
 use crate::grant::Audit;
-use crate::refusal::Code;
 use crate::refusal::bearer::bearer_token;
+use crate::refusal::{Code, Refusal};
 use crate::server::state::Shared;
 
 /// The user that a request with the admin token is about.
@@ -32,12 +33,11 @@ impl FromRequestParts<Arc<Shared>> for ManagedUser {
         shared: &Arc<Shared>,
     ) -> Result<Self, Problem> {
         let gate = shared.gate();
-        let token = gate.config.server.admin_token.as_ref().ok_or_else(no_such_endpoint)?;
-        let from = *request.extensions.get::<IpAddr>().ok_or_else(no_such_endpoint)?;
-        let guess = bearer_token(&request.headers)?.as_bytes();
-        if !gate.guesses.judge("admin.token", from, || token.matches(guess)).await? {
-            return Err(Code::SignatureInvalid.because("this is not the admin token").into());
+        if gate.config.server.admin_token.is_none() {
+            return Err(no_such_endpoint().into());
         }
+        let from = *request.extensions.get::<IpAddr>().ok_or_else(no_such_endpoint)?;
+        check_admin_token(&gate, from, bearer_token(&request.headers)?).await?;
         let Path((tenant, subject)): Path<(String, String)> =
             Path::from_request_parts(request, shared)
                 .await
@@ -47,6 +47,15 @@ impl FromRequestParts<Arc<Shared>> for ManagedUser {
             .tenant_named(&tenant)
             .ok_or(Code::RouteUnknown.because("there is no such tenant"))?;
         Ok(Self { tenant, subject })
+    }
+}
+
+pub async fn check_admin_token(gate: &Gate, from: IpAddr, guess: &str) -> Result<(), Refusal> {
+    let token = gate.config.server.admin_token.as_ref().ok_or_else(no_such_endpoint)?;
+    if gate.guesses.judge("admin.token", from, || token.matches(guess.as_bytes())).await? {
+        Ok(())
+    } else {
+        Err(Code::SignatureInvalid.because("this is not the admin token"))
     }
 }
 

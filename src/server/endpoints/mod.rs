@@ -9,6 +9,8 @@ mod metadata;
 mod oauth;
 mod signals;
 
+pub use admin::check_admin_token;
+
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -23,14 +25,13 @@ use http::{Method, Request};
 use serde_json::Value;
 use tower::ServiceExt;
 
+use crate::gate::own_paths::PROTECTED_RESOURCE;
 use crate::grant::store::StoreError;
 use crate::refusal::problem::problem;
 use crate::refusal::{Code, Refusal};
 use crate::server::connections::{RequestBody, RequestSlot};
 use crate::server::inbound::Received;
 use crate::server::state::Shared;
-
-const PROTECTED_RESOURCE: &str = "/.well-known/oauth-protected-resource";
 
 type State = axum::extract::State<Arc<Shared>>;
 type Answer = Result<Response, Problem>;
@@ -80,12 +81,6 @@ fn admin_routes() -> Routes {
             get(admin::list_grants).delete(admin::delete_grants),
         ),
     ]
-}
-
-pub fn owns(path: &str) -> bool {
-    ["/_auth", PROTECTED_RESOURCE].iter().any(|own| {
-        path.strip_prefix(own).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-    })
 }
 
 /// Those where a user only reads. Ending access must work however busy its address is.

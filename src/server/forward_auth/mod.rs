@@ -13,7 +13,7 @@ use hyper::body::Incoming;
 use self::original::{OriginalRequest, check_headers, client_address};
 use crate::base::clock;
 use crate::config::{Config, FrontProxy};
-use crate::gate::{self, Admission, Arrival, Denial};
+use crate::gate::{self, Admission, Arrival, Denial, own_paths};
 use crate::refusal::Code;
 use crate::refusal::bearer::CLAIMGATE_TOKEN;
 use crate::refusal::problem::RefusalReport;
@@ -22,7 +22,7 @@ use crate::server::answer::pages::PageText;
 use crate::server::proxy::{self, identity_headers};
 use crate::server::request::{ConnectionContext, Outcome, changes};
 use crate::server::state::WorkerSettings;
-use crate::server::{endpoints, inbound, telemetry};
+use crate::server::{inbound, telemetry};
 
 pub async fn handle(connection: &ConnectionContext, request: Request<Incoming>) -> Response {
     let settings = connection.worker.settings();
@@ -70,7 +70,7 @@ async fn decide<'g>(
     if !path.eq_ignore_ascii_case(target.path()) {
         return Err(Code::PathAmbiguous.because("the path is not in its normal form; `verbatim_path` on the route lets all but dot segments through").into());
     }
-    if endpoints::owns(&path) {
+    if own_paths::contain(&path) {
         return Err(Code::RouteUnknown
             .because("the front proxy must send the gateway's own paths to `listen`")
             .into());

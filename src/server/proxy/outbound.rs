@@ -197,7 +197,9 @@ impl Outbound<'_> {
             error,
             "the backend failed"
         );
-        Code::UpstreamUnreachable.because("the backend cannot be reached, or broke off")
+        Code::UpstreamUnreachable
+            .because("the backend cannot be reached, or broke off")
+            .with_evidence(error)
     }
 }
 

@@ -4,12 +4,12 @@ use axum::response::Response;
 use http::header::{COOKIE, REFERER};
 use http::{HeaderMap, HeaderValue};
 
-use crate::gate::Gate;
+use crate::gate::{Gate, own_paths};
 use crate::refusal::Code;
 use crate::refusal::problem::RefusalReport;
 use crate::server::answer::browser::{return_target, shows_pages, step_up_target};
 use crate::server::answer::pages::{self, Visitor, Ways};
-use crate::server::endpoints;
+
 use crate::server::telemetry::RequestLog;
 use crate::tenant::TenantFilter;
 
@@ -71,12 +71,12 @@ impl Navigation {
     fn return_to(&self, gate: &Gate, request: &RequestLog<'_>) -> Option<String> {
         if request.method.is_safe() {
             let (path, query) = (request.target.path(), request.target.query());
-            return (!endpoints::owns(path))
+            return (!own_paths::contain(path))
                 .then(|| return_target(gate, &request.host, path, query));
         }
         let form = url::Url::parse(self.referer.as_ref()?.to_str().ok()?).ok()?;
         let is_ours =
-            form.origin() == gate.site(&request.host).origin() && !endpoints::owns(form.path());
+            form.origin() == gate.site(&request.host).origin() && !own_paths::contain(form.path());
         is_ours.then(|| return_target(gate, &request.host, form.path(), form.query()))
     }
 }

@@ -133,7 +133,11 @@ impl<'g> Outcome<'g> {
         if let Some(refused) = &refused
             && server.has_console()
         {
-            connection.worker.shared.recent_refusals.keep(self.log.to_keep(refused));
+            connection
+                .worker
+                .shared
+                .recent_refusals
+                .keep(self.log.to_keep(response.status(), refused));
         }
         self.log.end_span(self.gate.public_url.scheme(), response.status(), refused.as_ref());
         if response.status() == StatusCode::UNAUTHORIZED

@@ -11,7 +11,7 @@ use super::context::ConnectionContext;
 use super::outcome::Outcome;
 use super::proxied::{ProxiedRequest, Try};
 use crate::base::clock;
-use crate::gate::Denial;
+use crate::gate::{Denial, own_paths};
 use crate::policy;
 use crate::refusal::trace::Trace;
 use crate::server::answer::cors;
@@ -66,7 +66,7 @@ async fn answer<'g>(
     }
     let path =
         settings.gate.config.route_table.path_to_forward(&head.method, &host, head.uri.path())?;
-    let is_own = endpoints::owns(&path);
+    let is_own = own_paths::contain(&path);
     // Only a route can ask for a path as it was sent.
     let path = if is_own { policy::normalise(head.uri.path())? } else { path };
     let received = Received {

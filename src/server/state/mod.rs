@@ -7,5 +7,5 @@ mod shared;
 mod sign_ins;
 mod worker;
 
-pub use shared::Shared;
+pub use shared::{LastLoad, Shared};
 pub use worker::{Worker, WorkerSettings};

@@ -10,7 +10,7 @@ mod scrape;
 mod tracer;
 
 pub use metrics::{OutcomeClass, ReloadCounts, Totals, WorkerMetrics};
-pub use recent_refusals::{KeptRefusal, RecentRefusals};
+pub use recent_refusals::{KeptRefusal, RecentRefusals, was_clipped};
 pub use refusal_lines::RefusalLines;
 pub use request_log::{RequestLog, log_first_half_close, log_unreadable};
 pub use scrape::{Scrape, WorkerStats};

@@ -57,20 +57,30 @@ impl RequestLog<'_> {
         metrics.count(route, tenant, code, self.started.elapsed());
     }
 
-    pub fn to_keep(&self, RefusalReport { refusal, request_id }: &RefusalReport) -> KeptRefusal {
-        let (tenant, subject) = match (&self.caller, &refusal.owner) {
+    pub fn to_keep(
+        &self,
+        status: StatusCode,
+        RefusalReport { refusal, request_id }: &RefusalReport,
+    ) -> KeptRefusal {
+        let (tenant, subject) = match (&self.caller, &refusal.notes) {
             (Some(caller), _) => {
                 let profile = caller.identity.profile();
                 (Some(&*profile.tenant.name), Some(&*profile.subject))
             }
-            (None, Some(owner)) => (Some(&*owner.tenant), owner.subject.as_deref()),
+            (None, Some(notes)) => (notes.tenant.as_deref(), notes.subject.as_deref()),
             (None, None) => (None, None),
         };
         KeptRefusal {
             at: SystemTime::now(),
             request_id: request_id.clone(),
             code: refusal.code,
+            status,
             detail: clipped(&refusal.detail),
+            evidence: refusal
+                .notes
+                .as_ref()
+                .and_then(|notes| notes.evidence.as_deref())
+                .map(clipped),
             method: self.method.as_str().chars().take(limits::METHOD_BYTES).collect(),
             host: clipped(&self.host),
             path: clipped(&spans::shown_path(self.target.path())),

@@ -68,7 +68,10 @@ async fn complete(
     let party = check_pending(gate, pending, headers)?;
     // An error opens nothing, so it needs no proof of where it is from.
     if let Some(error) = query.get("error")? {
-        return Err(providers_error(party, error, query.get("error_description")?).into());
+        let description = query.get("error_description")?;
+        let said =
+            format!("the provider's answer was {error:.80} {}", description.unwrap_or_default());
+        return Err(providers_error(party, error, description).with_evidence(said).into());
     }
     party.check_response_issuer(query.get("iss")?).await?;
     let (code, redirect_uri) = (query.required("code")?, redirect_uri(site, pending));
