@@ -18,20 +18,22 @@ use crate::tenant::{Identity, RevokeBy};
 use crate::token::ProofKey;
 
 /// A verified identity, with the decisions and internal tokens that are cached for it.
+// The order is kept, so that what each request reads is on few cache lines.
+#[repr(C)]
 pub struct Caller {
     pub identity: Arc<Identity>,
-    pub lineage: Lineage,
-    pub login: Option<LoginFacts>,
-    decisions: PolicyMemo,
-    pub(super) minted: MintMemo,
-    /// Its size in bytes once all its memos are full.
-    pub(super) weight: u32,
-    pub(super) proof_key: ProofKey,
-    was_reused: AtomicBool,
-    /// A bit for each cause that `report_possible_theft` has logged.
-    reported: AtomicU64,
     /// The revocations' epoch at which none covered this caller.
     unrevoked_at_epoch: AtomicU64,
+    was_reused: AtomicBool,
+    /// Its size in bytes once all its memos are full.
+    pub(super) weight: u32,
+    pub(super) minted: MintMemo,
+    decisions: PolicyMemo,
+    pub lineage: Lineage,
+    pub login: Option<LoginFacts>,
+    pub(super) proof_key: ProofKey,
+    /// A bit for each cause that `report_possible_theft` has logged.
+    reported: AtomicU64,
 }
 
 /// What is known of a caller who came with a browser login.

@@ -14,7 +14,8 @@ pub static HEADERS: [HeaderName; 3] = [
 /// In upper case, as frameworks take it.
 pub fn of(headers: &HeaderMap) -> Result<Option<Method>, Refusal> {
     let mut asked = None;
-    for value in HEADERS.iter().flat_map(|name| headers.get_all(name)) {
+    // One pass over the headers costs less than hashing three names.
+    for (_, value) in headers.iter().filter(|(name, _)| HEADERS.contains(name)) {
         let is_name = value.len() <= limits::METHOD_BYTES
             && value.as_bytes().iter().all(|byte| byte.is_ascii_alphabetic() || *byte == b'-');
         let method = match Method::from_bytes(&value.as_bytes().to_ascii_uppercase()) {

@@ -34,19 +34,6 @@ impl Identifiers {
     /// `token` is as it was signed, and `subject` is what its profile says.
     pub(super) fn read(token: &VerifiedToken, subject: &str, settings: &TenantSettings) -> Self {
         let (claims, mapping, preset) = (token.claims(), &settings.mapping, settings.preset);
-        // The two kinds of id are told apart, so that a `jti` cannot pose as another token's digest.
-        let token_id = |id: Option<&str>| match id {
-            Some(id) => ["id:", id].concat(),
-            None => format!("sha256:{}", base64url(token.digest())),
-        };
-        let mut token_ids = vec![
-            token_id(first_readable(&mapping.token_id, claims).as_deref()),
-            token_id(claims.identifier(preset.token_id).as_deref()),
-        ];
-        // Format 1 read fewer kinds of path, and revoked a token whose id it could not find by its digest.
-        if mapping.token_id.iter().any(|path| path.as_str().contains(['.', '/'])) {
-            token_ids.push(token_id(None));
-        }
         let login_id = settings.login_id_in(claims);
         let mut other_login_ids = all_in(&mapping.login_id, &[preset.login_id, &["sid"]], claims);
         other_login_ids.retain(|id| Some(id.as_str()) != login_id.as_deref());
@@ -56,7 +43,7 @@ impl Identifiers {
         Self {
             digest: *token.digest(),
             subjects: subjects(claims, subject, settings),
-            token_ids: distinct(token_ids),
+            token_ids: token_ids(token, settings),
             login_id: login_id.map(Into::into),
             other_login_ids,
             clients: clients(claims, settings),
@@ -76,14 +63,31 @@ impl Identifiers {
     }
 }
 
+fn token_ids(token: &VerifiedToken, settings: &TenantSettings) -> Few {
+    let (claims, paths) = (token.claims(), &settings.mapping.token_id);
+    // The two kinds of id are told apart, so that a `jti` cannot pose as another token's digest.
+    let spelt = |id: Option<&str>| match id {
+        Some(id) => ["id:", id].concat(),
+        None => format!("sha256:{}", base64url(token.digest())),
+    };
+    let (own, presets) =
+        (first_readable(paths, claims), claims.identifier(settings.preset.token_id));
+    let other = (own.as_deref() != presets.as_deref()).then(|| spelt(presets.as_deref()));
+    // Format 1 read fewer kinds of path, and revoked a token whose id it could not find by its digest.
+    let by_digest =
+        paths.iter().any(|path| path.as_str().contains(['.', '/'])).then(|| spelt(None));
+    distinct([spelt(own.as_deref())].into_iter().chain(other).chain(by_digest))
+}
+
 fn subjects(claims: &Claims, subject: &str, settings: &TenantSettings) -> Few {
+    if settings.preset.id_token_aliases.is_empty() {
+        return distinct([subject]);
+    }
     let mut subjects = vec![subject.to_owned()];
-    if !settings.preset.id_token_aliases.is_empty() {
-        for claims in [claims, &settings.preset.complete_id_token(claims.clone())] {
-            let mut reader =
-                ClaimReader { claims, has_groups_from_graph: false, trace: &mut Trace::off() };
-            subjects.extend(settings.mapping.subject_of(&mut reader));
-        }
+    for claims in [claims, &settings.preset.complete_id_token(claims.clone())] {
+        let mut reader =
+            ClaimReader { claims, has_groups_from_graph: false, trace: &mut Trace::off() };
+        subjects.extend(settings.mapping.subject_of(&mut reader));
     }
     distinct(subjects)
 }

@@ -15,12 +15,14 @@ use crate::refusal::{Code, Refusal};
 use crate::token::{Binding, Claims, Lifetime, TokenUse, VerifiedToken};
 
 /// Proof of who is calling. It can be made from a `VerifiedToken` only.
+// The order is kept, so that what each request reads is on few cache lines.
+#[repr(C)]
 pub struct Identity {
-    profile: Profile,
     lifetime: Lifetime,
-    identifiers: Identifiers,
     evidence: Evidence,
     binding: Option<Box<Binding>>,
+    profile: Profile,
+    identifiers: Identifiers,
 }
 
 /// What the identity rests on beside the token. When that goes, it must be established again.

@@ -15,7 +15,9 @@ use crate::refusal::{Code, Refusal};
 use crate::token::{Authentication, Claims, resembles_json, texts};
 
 /// Who a set of claims describes. It proves nothing; an `Identity` does.
+// As with `Identity`, each request reads the first field.
 #[derive(Clone)]
+#[repr(C)]
 pub struct Profile {
     pub tenant: Arc<Tenant>,
     pub subject: String,

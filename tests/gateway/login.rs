@@ -213,8 +213,9 @@ async fn cancelling_leads_to_a_plain_page_with_a_way_back() {
         .step(&world.url(&format!("/_auth/callback?state={state}&error=access_denied")))
         .await;
     assert_page(&page, 403, &["cancelled"]);
-let entry = world.gateway.console(&format!("/refusals?id={}", page.header("x-request-id"))).await;
-assert_contains(&entry, &["their assignment", "answer was access_denied", "Who acme"]);
+    let entry =
+        world.gateway.console(&format!("/refusals?id={}", page.header("x-request-id"))).await;
+    assert_contains(&entry, &["their assignment", "answer was access_denied", "Who acme"]);
     let way_back =
         page.text.split("href=\"").nth(1).unwrap().split('"').next().unwrap().replace("&amp;", "&");
     assert_eq!(browser.visit(&way_back).await.0, world.url("/page?a=%22%3E%3Cb%3E"));

@@ -7,8 +7,7 @@ use std::pin::pin;
 use axum::response::{IntoResponse, Response};
 use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, WWW_AUTHENTICATE};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Request, StatusCode};
-use hyper::body::Incoming;
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use self::original::{OriginalRequest, check_headers, client_address};
 use crate::base::clock;
@@ -24,16 +23,16 @@ use crate::server::request::{ConnectionContext, Outcome, changes};
 use crate::server::state::WorkerSettings;
 use crate::server::{inbound, telemetry};
 
-pub async fn handle(connection: &ConnectionContext, request: Request<Incoming>) -> Response {
+pub async fn handle(connection: &ConnectionContext, head: &Parts) -> Response {
     let settings = connection.worker.settings();
     let proxy = connection.worker.shared.front_proxy.unwrap_or(FrontProxy::Nginx);
-    let mut outcome = Outcome::new(&settings.gate, connection, &request);
+    let mut outcome = Outcome::new(&settings.gate, connection, head);
     // A gRPC refusal has status 200, which a front proxy would take for a yes.
     outcome.is_grpc = false;
-    let (trace, (head, _)) = (outcome.log.trace.clone(), request.into_parts());
+    let trace = outcome.log.trace.clone();
     let decided = telemetry::within(
         trace.as_deref(),
-        pin!(decide(&settings, connection, proxy, &head, &mut outcome)),
+        pin!(decide(&settings, connection, proxy, head, &mut outcome)),
     )
     .await;
     let mut response = decided.unwrap_or_else(|denial| outcome.refuse(denial));

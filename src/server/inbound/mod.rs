@@ -8,7 +8,7 @@ mod target;
 
 pub use client::{ClientInfo, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, Peer, trusted_chain};
 
-pub use received::Received;
+pub use received::{Received, take_head};
 pub use shape::{check_method, check_shape};
 pub use target::{build_target, with_path};
 

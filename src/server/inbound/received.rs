@@ -26,3 +26,8 @@ impl Received {
         }
     }
 }
+
+/// For the step that sends on a head which it was only lent.
+pub fn take_head(head: &mut Parts) -> Parts {
+    std::mem::replace(head, http::Request::new(()).into_parts().0)
+}

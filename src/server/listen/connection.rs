@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use axum::response::Response;
 use http::Request;
+use http::request::Parts;
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -20,7 +21,7 @@ use tokio_rustls::TlsAcceptor;
 use crate::base::encoding::sha256;
 use crate::base::limits;
 use crate::server::connections::{AbortableTask, ConnectionSlot, Executor, RequestBody, Socket};
-use crate::server::inbound::Peer;
+use crate::server::inbound::{Peer, take_head};
 use crate::server::request::{self, ConnectionContext};
 use crate::server::state::Worker;
 use crate::server::{console, endpoints, forward_auth, telemetry};
@@ -153,23 +154,29 @@ impl Connection {
         }
     }
 
-    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response, Infallible> {
-        let context = &self.context;
-        Ok(match self.kind {
-            ListenerKind::Public => request::handle(context, request).await,
-            ListenerKind::ForwardAuth => Box::pin(forward_auth::handle(context, request)).await,
-            ListenerKind::Admin => Box::pin(answer_admin(context, request)).await,
-        })
+    /// The head stays here, and is lent to each step. Passed by value, each would keep its own copies.
+    fn answer(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+    ) -> impl Future<Output = Result<Response, Infallible>> {
+        let (mut head, body) = request.into_parts();
+        async move {
+            let (context, head) = (&self.context, &mut head);
+            Ok(match self.kind {
+                ListenerKind::Public => request::handle(context, head, body).await,
+                ListenerKind::ForwardAuth => Box::pin(forward_auth::handle(context, head)).await,
+                ListenerKind::Admin => Box::pin(answer_admin(context, head, body)).await,
+            })
+        }
     }
 }
 
-async fn answer_admin(context: &ConnectionContext, request: Request<Incoming>) -> Response {
+async fn answer_admin(context: &ConnectionContext, head: &mut Parts, body: Incoming) -> Response {
     let (worker, settings) = (&context.worker, context.worker.settings());
     let _slot = context.slot.start_request(settings.capacity, 0);
-    let (mut head, body) = request.into_parts();
     head.extensions.insert(context.peer.ip);
-    let body = RequestBody::new(&head, body);
-    let request = Request::from_parts(head, body);
+    let body = RequestBody::new(head, body);
+    let request = Request::from_parts(take_head(head), body);
     if settings.gate.config.server.has_console() && console::owns(request.uri().path()) {
         return console::handle(&worker.shared, settings.gate.clone(), context.peer.ip, request)
             .await;

@@ -42,8 +42,8 @@ pub struct Outbound<'a> {
 
 impl Outbound<'_> {
     pub async fn forward(
-        mut self,
-        mut head: Parts,
+        &mut self,
+        head: &mut Parts,
         upload: Upload,
         slot: &Arc<RequestSlot>,
     ) -> Result<Response, Refusal> {
@@ -54,13 +54,13 @@ impl Outbound<'_> {
             );
         }
         let forwarding = self.config.forwarding(self.admission.permit.route());
-        let websocket = tunnel::requested(&mut head, &upload);
+        let websocket = tunnel::requested(head, &upload);
         let protocol = self.protocol(websocket.is_some());
 
         let from = forwarding.tokens.from;
         if self.config.takes_tokens_in_queries {
             let host = self.client.host()?;
-            tokens::remove_from_query(&mut head, |path| {
+            tokens::remove_from_query(head, |path| {
                 from.query || self.config.takes_query_token_at(&host, path)
             })?;
         }
@@ -71,7 +71,7 @@ impl Outbound<'_> {
         if let Some(traceparent) = self.traceparent.take() {
             head.headers.insert(TRACEPARENT, traceparent);
         }
-        strip_prefix(&mut head, forwarding.stripped_segments)?;
+        strip_prefix(head, forwarding.stripped_segments)?;
 
         let is_streamed = upload.progress().is_some();
         let (response, connection) =
@@ -96,7 +96,7 @@ impl Outbound<'_> {
     /// Waits until the answer begins.
     async fn send(
         &self,
-        head: Parts,
+        head: &mut Parts,
         upload: Upload,
         protocol: Protocol,
         timeout: Duration,

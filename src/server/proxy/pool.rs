@@ -17,6 +17,7 @@ use super::upload::Upload;
 use crate::base::limits;
 use crate::base::spans::{CallSpan, Destination, TRACEPARENT};
 use crate::config::{Server, Upstream};
+use crate::server::inbound::take_head;
 
 /// One worker's connections to all upstreams.
 pub struct UpstreamPools(Vec<UpstreamPool>);
@@ -29,7 +30,7 @@ pub struct UpstreamPool {
 
 /// A request that is ready to be sent to any server of an upstream.
 pub struct BackendRequest<'a> {
-    pub head: Parts,
+    pub head: &'a mut Parts,
     pub upload: Upload,
     pub protocol: Protocol,
     pub is_idempotent: bool,
@@ -37,11 +38,11 @@ pub struct BackendRequest<'a> {
     pub host: Option<&'a HeaderValue>,
 }
 
-/// What it takes to send a request again.
+/// What it takes to send a request's body again.
 enum Spare {
     None,
-    Buffered(Parts, Upload),
-    Recorded(Parts, Recording<Upload>),
+    Buffered(Upload),
+    Recorded(Recording<Upload>),
 }
 
 impl UpstreamPools {
@@ -74,8 +75,7 @@ impl UpstreamPool {
         request: BackendRequest<'_>,
     ) -> Result<(Response<Incoming>, PooledConnection), SendFailure> {
         let BackendRequest { head, upload, protocol, is_idempotent, host } = request;
-        let (upload, spare) = Spare::keep(&head, upload, protocol, is_idempotent);
-        let mut request = Request::from_parts(head, upload);
+        let (mut upload, spare) = Spare::keep(upload, protocol, is_idempotent);
         let mut servers_left = self.servers.len();
         let mut unprocessed_left =
             if protocol.is_http2() { limits::UNPROCESSED_RETRIES } else { 0 };
@@ -85,7 +85,7 @@ impl UpstreamPool {
             let reused = if is_repeated { None } else { pool.reuse(protocol) };
             servers_left = servers_left.saturating_sub(usize::from(reused.is_none()));
             let may_try_another = reused.is_some() || servers_left > 0;
-            let span = start_span(&mut request, &pool.server);
+            let span = start_span(head, &pool.server);
             let connection = match reused {
                 Some(connection) => Ok(connection),
                 None => Box::pin(pool.connect(protocol)).await,
@@ -100,8 +100,9 @@ impl UpstreamPool {
                     return Err(failure);
                 }
             };
-            address(&mut request, &pool.server, host, protocol.is_http2());
-            let mut failure = match connection.send(request).await {
+            address(head, &pool.server, host, protocol.is_http2());
+            let sending = connection.send(Request::from_parts(spare.head_to_send(head), upload));
+            let mut failure = match sending.await {
                 Ok(response) => {
                     span.end_with_status(response.status());
                     return Ok((response, connection));
@@ -110,9 +111,14 @@ impl UpstreamPool {
             };
             span.fail("connection_lost");
 
-            let unsent = match failure.take_message() {
+            let unsent = failure.take_message().map(|unsent| {
+                let (unsent_head, unsent_upload) = unsent.into_parts();
+                *head = unsent_head;
+                unsent_upload
+            });
+            let unsent = match unsent {
                 Some(unsent) if may_try_another => {
-                    request = unsent;
+                    upload = unsent;
                     continue;
                 }
                 unsent => unsent,
@@ -126,7 +132,7 @@ impl UpstreamPool {
                 return Err(error.into());
             }
             servers_left = self.servers.len();
-            request = unsent.or_else(|| spare.request()).ok_or(error)?;
+            upload = unsent.or_else(|| spare.upload()).ok_or(error)?;
         }
     }
 
@@ -139,66 +145,63 @@ impl UpstreamPool {
 }
 
 impl Spare {
-    fn keep(
-        head: &Parts,
-        upload: Upload,
-        protocol: Protocol,
-        is_idempotent: bool,
-    ) -> (Upload, Self) {
+    fn keep(upload: Upload, protocol: Protocol, is_idempotent: bool) -> (Upload, Self) {
         if !is_idempotent && !protocol.is_http2() {
             return (upload, Self::None);
         }
         if let Some(copy) = upload.copy() {
-            return (upload, Self::Buffered(head.clone(), copy));
+            return (upload, Self::Buffered(copy));
         }
         if !protocol.is_http2() {
             return (upload, Self::None);
         }
         let (recording, replay) = Recording::start(upload);
-        (Upload::Recorded(replay), Self::Recorded(head.clone(), recording))
+        (Upload::Recorded(replay), Self::Recorded(recording))
     }
 
-    fn request(&self) -> Option<Request<Upload>> {
-        let (head, upload) = match self {
-            Self::None => return None,
-            Self::Buffered(head, upload) => (head, upload.copy()?),
-            Self::Recorded(head, recording) => (head, Upload::Recorded(recording.replay()?)),
-        };
-        Some(Request::from_parts(head.clone(), upload))
+    /// A copy stays behind only if the body can be sent again too.
+    fn head_to_send(&self, head: &mut Parts) -> Parts {
+        match self {
+            Self::None => take_head(head),
+            _ => std::mem::replace(head, head.clone()),
+        }
+    }
+
+    fn upload(&self) -> Option<Upload> {
+        match self {
+            Self::None => None,
+            Self::Buffered(upload) => upload.copy(),
+            Self::Recorded(recording) => recording.replay().map(Upload::Recorded),
+        }
     }
 }
 
-fn address(
-    request: &mut Request<Upload>,
-    server: &Server,
-    asked_host: Option<&HeaderValue>,
-    http2: bool,
-) {
-    *request.version_mut() = if http2 { Version::HTTP_2 } else { Version::HTTP_11 };
+fn address(head: &mut Parts, server: &Server, asked_host: Option<&HeaderValue>, http2: bool) {
+    head.version = if http2 { Version::HTTP_2 } else { Version::HTTP_11 };
     if !http2 {
-        request.headers_mut().insert(HOST, asked_host.unwrap_or(&server.host_header).clone());
+        head.headers.insert(HOST, asked_host.unwrap_or(&server.host_header).clone());
         return;
     }
-    request.headers_mut().remove(HOST);
-    let mut target = request.uri().clone().into_parts();
+    head.headers.remove(HOST);
+    let mut target = head.uri.clone().into_parts();
     target.scheme = Some(if server.tls.is_some() { Scheme::HTTPS } else { Scheme::HTTP });
     target.authority = asked_host
         .and_then(|host| Authority::try_from(host.as_bytes()).ok())
         .or_else(|| Some(server.authority.clone()));
-    *request.uri_mut() = Uri::from_parts(target).unwrap_or_default();
+    head.uri = Uri::from_parts(target).unwrap_or_default();
 }
 
 /// Each attempt has its own.
-fn start_span(request: &mut Request<Upload>, server: &Server) -> CallSpan {
+fn start_span(head: &mut Parts, server: &Server) -> CallSpan {
     let (scheme, usual_port) = if server.tls.is_some() { ("https", 443) } else { ("http", 80) };
-    let span = CallSpan::http(request.method(), || Destination {
+    let span = CallSpan::http(&head.method, || Destination {
         scheme,
         host: server.authority.host(),
         port: server.authority.port_u16().unwrap_or(usual_port),
-        path: request.uri().path(),
+        path: head.uri.path(),
     });
     if let Some(traceparent) = span.traceparent() {
-        request.headers_mut().insert(TRACEPARENT, traceparent);
+        head.headers.insert(TRACEPARENT, traceparent);
     }
     span
 }

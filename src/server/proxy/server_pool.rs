@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use futures_util::future::Either;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1};
@@ -157,13 +158,14 @@ impl ServerPool {
 }
 
 impl PooledConnection {
-    pub async fn send(
+    /// It is no `async fn`, which would keep a second copy of the request.
+    pub fn send(
         &mut self,
         request: Request<Upload>,
-    ) -> Result<Response<Incoming>, TrySendError<Request<Upload>>> {
+    ) -> impl Future<Output = Result<Response<Incoming>, TrySendError<Request<Upload>>>> {
         match self {
-            Self::Http1(connection, _) => connection.sender.try_send_request(request).await,
-            Self::Http2(stream) => Box::pin(stream.send(request)).await,
+            Self::Http1(connection, _) => Either::Left(connection.sender.try_send_request(request)),
+            Self::Http2(stream) => Either::Right(Box::pin(stream.send(request))),
         }
     }
 

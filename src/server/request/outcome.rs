@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::response::{IntoResponse, Response};
 use http::header::{ALLOW, CACHE_CONTROL, LOCATION};
+use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode, Version};
 
 use super::context::ConnectionContext;
@@ -33,14 +34,10 @@ pub struct Outcome<'g> {
 }
 
 impl<'g> Outcome<'g> {
-    pub fn new<B>(
-        gate: &'g Gate,
-        connection: &ConnectionContext,
-        request: &http::Request<B>,
-    ) -> Self {
+    pub fn new(gate: &'g Gate, connection: &ConnectionContext, request: &Parts) -> Self {
         let cors = gate.config.server.cors.as_ref();
         let mut log =
-            RequestLog::new(request.method().clone(), request.uri().clone(), connection.peer.ip);
+            RequestLog::new(request.method.clone(), request.uri.clone(), connection.peer.ip);
         log.trace =
             connection.worker.shared.tracer.as_ref().map(|tracer| Arc::new(tracer.begin(request)));
         Self {
@@ -49,9 +46,9 @@ impl<'g> Outcome<'g> {
             login_url: None,
             allowance: None,
             challenge: None,
-            navigation: Navigation::of(request.headers()),
-            cors_origin: cors.and_then(|cors| cors::allowed_origin(cors, request.headers())),
-            is_grpc: request.version() == Version::HTTP_2 && grpc::is_grpc(request.headers()),
+            navigation: Navigation::of(&request.headers),
+            cors_origin: cors.and_then(|cors| cors::allowed_origin(cors, &request.headers)),
+            is_grpc: request.version == Version::HTTP_2 && grpc::is_grpc(&request.headers),
         }
     }
 

@@ -47,14 +47,14 @@ impl<'g> ProxiedRequest<'g, '_> {
     /// Gives the backend's answer and, if that rejects a login's access token, the token.
     pub async fn send(
         &self,
-        head: Parts,
+        head: &mut Parts,
         upload: Upload,
         which: Try,
         now: UnixTime,
         outcome: &mut Outcome<'g>,
     ) -> Result<(Response, Option<Box<SentToken>>), Denial<'g>> {
         let (config, slot) = (&self.settings.gate.config, self.slot);
-        let admission = self.admit(&head, which, now, outcome).await?;
+        let admission = self.admit(head, which, now, outcome).await?;
 
         let login = if which == Try::First { admission.login_whose_token_is_sent() } else { None };
         let may_be_sent_again = login.is_some() || admission.open.is_idempotent();
@@ -73,7 +73,7 @@ impl<'g> ProxiedRequest<'g, '_> {
             }));
         }
 
-        let outbound = Outbound {
+        let mut outbound = Outbound {
             config,
             pools: &self.settings.pools,
             admission: &admission,
@@ -103,9 +103,10 @@ impl<'g> ProxiedRequest<'g, '_> {
         if !rejected.login.replace_token(&rejected.authorization).await {
             return Ok(rejection);
         }
-        let Some((head, upload)) = rejected.request else { return Ok(rejection) };
+        let Some((mut head, upload)) = rejected.request else { return Ok(rejection) };
         drop(rejection);
-        let (response, _) = self.send(head, upload, Try::Second, clock::now(), outcome).await?;
+        let (response, _) =
+            self.send(&mut head, upload, Try::Second, clock::now(), outcome).await?;
         Ok(response)
     }
 

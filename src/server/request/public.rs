@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use axum::response::Response;
 use http::Request;
+use http::request::Parts;
 use hyper::body::Incoming;
 
 use super::context::ConnectionContext;
@@ -22,13 +23,13 @@ use crate::server::proxy::Upload;
 use crate::server::state::WorkerSettings;
 use crate::server::telemetry;
 
-pub async fn handle(connection: &ConnectionContext, request: Request<Incoming>) -> Response {
+pub async fn handle(connection: &ConnectionContext, head: &mut Parts, body: Incoming) -> Response {
     let settings = connection.worker.settings();
-    let mut outcome = Outcome::new(&settings.gate, connection, &request);
+    let mut outcome = Outcome::new(&settings.gate, connection, head);
     let trace = outcome.log.trace.clone();
     let answered = telemetry::within(
         trace.as_deref(),
-        pin!(answer(&settings, connection, request, &mut outcome)),
+        pin!(answer(&settings, connection, head, body, &mut outcome)),
     )
     .await;
     let mut response = match answered {
@@ -44,23 +45,24 @@ pub async fn handle(connection: &ConnectionContext, request: Request<Incoming>) 
 async fn answer<'g>(
     settings: &'g WorkerSettings,
     connection: &ConnectionContext,
-    request: Request<Incoming>,
+    head: &mut Parts,
+    body: Incoming,
     outcome: &mut Outcome<'g>,
 ) -> Result<Response, Denial<'g>> {
     let (server, worker, now) = (&settings.gate.config.server, &connection.worker, clock::now());
-    let (mut head, body) = request.into_parts();
-    let body = RequestBody::new(&head, body);
+
+    let body = RequestBody::new(head, body);
     let slot = Arc::new(connection.slot.start_request(settings.capacity, now)?);
 
-    inbound::check_shape(&head)?;
-    let client = ClientInfo::of(&head, &connection.peer, server)?;
+    inbound::check_shape(head)?;
+    let client = ClientInfo::of(head, &connection.peer, server)?;
     outcome.log.client = client.ip;
 
     let host = client.host()?;
     outcome.note_host(&host);
 
     if let Some(cors) = &server.cors
-        && let Some(answer) = cors::preflight(cors, &head)
+        && let Some(answer) = cors::preflight(cors, head)
     {
         return Ok(answer?);
     }
@@ -80,7 +82,11 @@ async fn answer<'g>(
             settings.gate.rate_limits.count_address(&[], client.ip, &mut Trace::off())?;
         }
         head.extensions.insert(RequestInfo { host: host.into(), ip: client.ip, received, slot });
-        return Ok(endpoints::call(&worker.public_endpoints, Request::from_parts(head, body)).await);
+        let answer = endpoints::call(
+            &worker.public_endpoints,
+            Request::from_parts(inbound::take_head(head), body),
+        );
+        return Ok(answer.await);
     }
 
     let proxied = ProxiedRequest {

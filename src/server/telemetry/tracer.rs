@@ -5,7 +5,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderMap, HeaderValue, Request, Version};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Version};
 use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry::trace::{
     SpanBuilder, SpanContext, SpanKind, SpanRef, TraceContextExt, TraceFlags, TraceId, TraceState,
@@ -66,8 +67,8 @@ impl Tracer {
         Ok(Self { tracer: provider.tracer("claimgate"), provider, settings, counts })
     }
 
-    pub fn begin<B>(&self, request: &Request<B>) -> RequestTrace {
-        let (parent, ids) = (parent_in(request.headers()), RandomIdGenerator::default());
+    pub fn begin(&self, request: &Parts) -> RequestTrace {
+        let (parent, ids) = (parent_in(&request.headers), RandomIdGenerator::default());
         // It is also the random number that decides. A sampled span gets an id of its own.
         let span_id = ids.new_span_id();
         let is_sampled = match &parent {
@@ -89,11 +90,11 @@ impl Tracer {
         }
         let context = parent
             .map_or_else(Context::new, |parent| Context::new().with_remote_span_context(parent));
-        let span = SpanBuilder::from_name(spans::span_name(request.method()))
+        let span = SpanBuilder::from_name(spans::span_name(&request.method))
             .with_kind(SpanKind::Server)
             .with_attributes([KeyValue::new(
                 "network.protocol.version",
-                version_name(request.version()),
+                version_name(request.version),
             )])
             .start_with_context(&self.tracer, &context);
         let context = context.with_span(span).with_value(self.tracer.clone());
