@@ -73,7 +73,7 @@ pub const KEY_FETCH_PAUSE: Duration = Duration::from_secs(5);
 /// Keeps a start with thousands of tenants from opening thousands of sockets.
 pub const BACKGROUND_KEY_FETCHES: usize = 32;
 /// A token that does not come again before this many other new ones is dropped from the cache.
-pub const NEW_TOKENS_KEPT: usize = 2048;
+pub const NEW_TOKENS_KEPT: usize = 256;
 /// Internal tokens, and decisions, remembered for each cached token.
 pub const MEMOS_PER_TOKEN: usize = 4;
 /// Decisions remembered for all callers who are alike. Each takes about 300 bytes.

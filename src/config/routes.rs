@@ -1,6 +1,6 @@
 //! `[routes.NAME]`.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
@@ -72,7 +72,8 @@ pub fn read<'a>(
     upstreams: &mut Vec<Upstream>,
     warnings: &mut Vec<Diagnostic>,
 ) -> Result<Vec<RouteDraft<'a>>> {
-    let declared: HashMap<String, usize> =
+    // Sorted, so that the same fault reads the same at each reload, and is logged once.
+    let declared: BTreeMap<String, usize> =
         upstreams.iter().map(|upstream| (upstream.name.clone(), upstream.index)).collect();
     let named_upstream = |node: &Node<'_>| {
         let name = node.text()?;

@@ -8,6 +8,7 @@ pub mod client_certificate;
 mod counting;
 mod credential;
 mod exchange;
+mod kept_token;
 mod login_cache;
 pub mod method_override;
 mod open_request;

@@ -10,6 +10,7 @@ use http::Method;
 use super::authorise::Presented;
 use super::caller::CacheWeights;
 use super::credential::{Authenticated, Credential};
+use super::kept_token::KeptToken;
 use super::token_place::TokenPlace;
 use super::{CachedLogin, Caller, Gate, Request};
 use crate::base::clock::{self, UnixTime};
@@ -27,7 +28,7 @@ pub struct OpenRequest {
     path: CompactString,
     ip: IpAddr,
     proxies: Box<[IpAddr]>,
-    token: Option<(Box<str>, TokenPlace)>,
+    token: Option<(Mutex<KeptToken>, TokenPlace)>,
     admitted_at: UnixTime,
     decided: Mutex<Decided>,
 }
@@ -67,7 +68,7 @@ impl OpenRequest {
         let caller = authenticated.map(|known| known.caller.clone());
         let (token, login) = match authenticated.map(|known| &known.credential) {
             Some(Credential::Token(token, place)) => {
-                (Some(((**token).into(), place.clone())), None)
+                (Some((KeptToken::new(token, place, request.headers).into(), place.clone())), None)
             }
             Some(Credential::Login(login)) => (None, Some(login.clone())),
             None => (None, None),
@@ -89,6 +90,13 @@ impl OpenRequest {
     pub fn is_idempotent(&self) -> bool {
         self.method.is_idempotent()
             && self.method_override.as_deref().is_none_or(Method::is_idempotent)
+    }
+
+    /// For a request that goes on for a while.
+    pub fn release_request_buffer(&self) {
+        if let Some((token, _)) = &self.token {
+            lock(token).release_buffer();
+        }
     }
 
     pub fn caller(&self) -> Option<Arc<Caller>> {
@@ -189,7 +197,8 @@ impl OpenRequest {
         let Some((token, place)) = &self.token else {
             return Err(Code::TokenMissing.because("the request has no bearer token"));
         };
-        let now = clock::now();
+        let (kept, now) = (lock(token).clone(), clock::now());
+        let token = kept.text();
         match gate.identify_at(token, place, &route.tenants, now, &mut Trace::off()).await {
             Err(refusal)
                 if refusal.code == Code::TokenExpired

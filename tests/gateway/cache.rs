@@ -25,7 +25,7 @@ async fn the_cache_is_bounded_and_bad_signatures_push_nothing_out_of_it() {
 
 #[tokio::test]
 async fn a_token_stays_cached_only_if_it_comes_again() {
-    const NEW_TOKENS_KEPT: usize = 2048;
+    const NEW_TOKENS_KEPT: usize = 256;
     const FLOOD: usize = NEW_TOKENS_KEPT + 64;
     let world = World::start("").await;
     let count = async |series| world.gateway.metric(series).await as usize;

@@ -29,7 +29,8 @@ pub fn is_navigation(headers: &HeaderMap) -> bool {
 /// Whether a refusal is shown as a page. Some programs list HTML among the types that they take,
 /// and Java's own client even puts it first.
 pub fn shows_pages(headers: &HeaderMap) -> bool {
-    if let Some(mode) = headers.get(SEC_FETCH_MODE) {
+    // Every request comes here, and one pass over its headers costs less than hashing the name.
+    if let Some((_, mode)) = headers.iter().find(|(name, _)| **name == SEC_FETCH_MODE) {
         return mode == "navigate";
     }
     let accept = headers.get(ACCEPT).map(HeaderValue::as_bytes).unwrap_or_default();

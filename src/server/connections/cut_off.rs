@@ -70,6 +70,7 @@ fn take_due(tracker: &ConnectionTracker, gate: &Gate, now: UnixTime) -> Vec<DueR
     let mut due = Vec::new();
     for (key, request) in &mut tracker.table().requests {
         let Some(admitted) = &request.admitted else { continue };
+        admitted.release_request_buffer();
         let phase = if request.is_stream { Phase::Stream } else { Phase::Transfer };
         if (request.is_stream || !request.only_waits_for_backend())
             && !request.is_being_decided
