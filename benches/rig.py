@@ -242,11 +242,9 @@ def add_turns(results: dict[str, list[Result]], turns: dict[str, list[Result]]) 
 
 
 def ratio(ours: list[Result], theirs: list[Result]) -> str:
-    """Of the medians, and how far the single turns spread."""
-    low, _, high = statistics.quantiles(a.per_cpu_second / b.per_cpu_second for a, b in zip(ours, theirs))
-    return (
-        f"{median(ours).per_cpu_second / median(theirs).per_cpu_second:.2f} (half of the turns: {low:.2f}-{high:.2f})"
-    )
+    """The median of the turns' ratios, and how far they spread."""
+    low, middle, high = statistics.quantiles(a.per_cpu_second / b.per_cpu_second for a, b in zip(ours, theirs))
+    return f"{middle:.2f} (half of the turns: {low:.2f}-{high:.2f})"
 
 
 def median(results: list[Result]) -> Result:

@@ -1,6 +1,6 @@
 //! Digests, random ids and base64, as JOSE spells them.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::LazyLock;
 
 use aws_lc_rs::digest::{self, SHA256};
@@ -26,12 +26,19 @@ pub fn sha256(bytes: &[u8]) -> Digest {
 
 /// A digest of several parts. Each goes in with its length, so no two lists share one.
 pub fn sha256_of_parts<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Digest {
-    let mut joined = Vec::with_capacity(256);
+    // A new token needs several of these, and fresh memory is slow to touch.
+    thread_local!(static JOINED: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
+    let mut joined = JOINED.take();
+    joined.clear();
     for part in parts {
         joined.extend_from_slice(&(part.len() as u64).to_be_bytes());
         joined.extend_from_slice(part);
     }
-    sha256(&joined)
+    let digest = sha256(&joined);
+    // A part may be a secret.
+    joined.fill(0);
+    JOINED.set(joined);
+    digest
 }
 
 #[expect(clippy::expect_used, reason = "AWS-LC aborts rather than return without randomness")]
@@ -63,6 +70,10 @@ pub fn public_random() -> [u8; 16] {
 
 pub fn base64url(bytes: impl AsRef<[u8]>) -> String {
     URL_SAFE_NO_PAD.encode(bytes)
+}
+
+pub fn push_base64url(text: &mut String, bytes: impl AsRef<[u8]>) {
+    URL_SAFE_NO_PAD.encode_string(bytes, text);
 }
 
 /// Takes the one canonical spelling only.

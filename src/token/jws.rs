@@ -35,13 +35,12 @@ impl<'a> Jws<'a> {
 
     pub fn parse(token: &'a str) -> Result<Self, Refusal> {
         let malformed = |detail| Code::TokenMalformed.because(detail);
-        let mut parts = token.split('.');
-        let (Some(header), Some(payload), Some(signature), None) =
-            (parts.next(), parts.next(), parts.next(), parts.next())
-        else {
+        let mut dots = memchr::memchr_iter(b'.', token.as_bytes());
+        let (Some(first), Some(second), None) = (dots.next(), dots.next(), dots.next()) else {
             return Err(malformed("the token is not a signed JWT: those have three parts"));
         };
-        let signed = &token[..header.len() + 1 + payload.len()];
+        let (signed, signature) = (&token[..second], &token[second + 1..]);
+        let (header, payload) = (&signed[..first], &signed[first + 1..]);
         if signature.ends_with('=') && [header, payload].iter().any(|part| part.len() % 4 != 0) {
             return Err(malformed("the token's signature is padded, and the rest of it is not"));
         }

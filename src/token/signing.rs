@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Curve, KeyMaterial};
-use crate::base::encoding::base64url;
+use crate::base::encoding::{base64url, push_base64url};
 
 /// A private key that signs internal tokens.
 pub struct SigningKey {
@@ -96,8 +96,10 @@ impl SigningKey {
     pub fn sign(&self, claims: &impl Serialize) -> Result<String, Unspecified> {
         let mut payload = Vec::with_capacity(1024);
         serde_json::to_writer(&mut payload, claims).map_err(|_| Unspecified)?;
-        let signed = [&self.encoded_header, ".", &base64url(payload)].concat();
-        let message = signed.as_bytes();
+        let mut token = String::with_capacity(self.encoded_header.len() + 2 * payload.len());
+        token.extend([&self.encoded_header, "."]);
+        push_base64url(&mut token, payload);
+        let message = token.as_bytes();
         let signature = match &self.pair {
             Pair::Ecdsa(pair) => base64url(pair.sign_digest(&digest(&SHA256, message))?),
             Pair::Ed25519(pair) => base64url(pair.try_sign(message)?),
@@ -107,6 +109,7 @@ impl SigningKey {
                 base64url(signature)
             }
         };
-        Ok([&signed, ".", &signature].concat())
+        token.extend([".", &signature]);
+        Ok(token)
     }
 }
