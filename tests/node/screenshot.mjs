@@ -20,9 +20,10 @@ try {
   const link = await consoleLink();
   await sleep(TRAFFIC_MILLISECONDS);
   const browser = await launch();
-  const tab = await browser.newPage({ viewport: { width: 1280, height: 860 } });
+  const tab = await browser.newPage({ viewport: { width: 1280, height: 600 }, bypassCSP: true });
   await tab.goto(link);
-  await tab.screenshot({ path });
+  // The row of cards would show the demo's temporary folder.
+  await tab.screenshot({ path, style: ".thirds { display: none }", fullPage: true });
   await browser.close();
 } finally {
   demo.kill();
