@@ -40,6 +40,7 @@ pub enum Per {
 /// The rate limits of one version of the settings, with their counts.
 pub struct RateLimits(pub(super) Vec<Limiter>);
 
+/// One rate limit, with its counts.
 #[derive(Clone)]
 pub(super) struct Limiter {
     pub limit: RateLimit,
