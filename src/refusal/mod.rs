@@ -14,7 +14,8 @@ use http::{HeaderMap, StatusCode};
 
 use self::challenge::{Challenge, Demand};
 
-const EVIDENCE_CHARACTERS: usize = 500;
+/// A refusal may be cached, and a token chooses these texts.
+const NOTE_CHARACTERS: usize = 500;
 
 /// Why a request is refused: a code for programs and a sentence for people.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -104,13 +105,13 @@ impl Refusal {
     pub fn owned_by(mut self, tenant: &str, subject: Option<&str>) -> Self {
         let notes = Arc::make_mut(self.notes.get_or_insert_default());
         if notes.subject.is_none() {
-            (notes.tenant, notes.subject) = (Some(tenant.into()), subject.map(String::from));
+            (notes.tenant, notes.subject) = (Some(tenant.into()), subject.map(note));
         }
         self
     }
 
     pub fn with_evidence(mut self, evidence: impl std::fmt::Display) -> Self {
-        let evidence = evidence.to_string().chars().take(EVIDENCE_CHARACTERS).collect();
+        let evidence = note(&evidence.to_string());
         Arc::make_mut(self.notes.get_or_insert_default()).evidence = Some(evidence);
         self
     }
@@ -197,4 +198,8 @@ impl Code {
             Self::Overloaded => (Status::SERVICE_UNAVAILABLE, "overloaded"),
         }
     }
+}
+
+fn note(text: &str) -> String {
+    text.chars().take(NOTE_CHARACTERS).collect()
 }
