@@ -4,7 +4,6 @@ mod check;
 mod demo;
 mod explain;
 mod grants;
-
 mod init;
 mod keys;
 mod logging;

@@ -93,6 +93,12 @@ impl Quota {
         (self.every.as_nanos() as Nanos / self.requests).max(1)
     }
 
+    /// What a key owes after one more request, if that fits.
+    fn with_one_more(self, owed: Nanos) -> Result<Nanos, NoRoom> {
+        let owed = owed + self.interval();
+        if owed > self.window() { Err(NoRoom { wait: owed - self.window() }) } else { Ok(owed) }
+    }
+
     /// The most that a key may owe.
     pub fn window(self) -> Nanos {
         self.interval() * self.requests
@@ -125,10 +131,7 @@ impl Counters {
     /// Counts one request if there is room, and gives the time until the quota is whole.
     pub fn take(&self, key: Key, now: Nanos) -> Result<Nanos, NoRoom> {
         let (mut shard, cost) = (self.shard(key), self.quota.interval());
-        let owed = shard.owed(key, now) + cost;
-        if owed > self.quota.window() {
-            return Err(NoRoom { wait: owed - self.quota.window() });
-        }
+        let owed = self.quota.with_one_more(shard.owed(key, now))?;
         shard.set(key, now + owed, now);
         if self.is_shared && shard.unsent.len() < SHARD_KEYS {
             shard.unsent.entry(key).or_insert(Unsent { since: now, cost: 0 }).cost += cost;
@@ -145,12 +148,7 @@ impl Counters {
 
     /// Whether `take` would succeed. It takes nothing.
     pub fn check(&self, key: Key, now: Nanos) -> Result<(), NoRoom> {
-        let owed = self.shard(key).owed(key, now) + self.quota.interval();
-        if owed > self.quota.window() {
-            Err(NoRoom { wait: owed - self.quota.window() })
-        } else {
-            Ok(())
-        }
+        self.quota.with_one_more(self.shard(key).owed(key, now)).map(drop)
     }
 
     pub fn take_unsent(&self, now: Nanos) -> impl Iterator<Item = (Key, Unsent)> {

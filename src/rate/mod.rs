@@ -5,6 +5,6 @@ mod guesses;
 mod limits;
 mod sharing;
 
-pub use counters::Quota;
+pub use counters::{Key, Quota};
 pub use guesses::Guesses;
 pub use limits::{Allowance, Per, RateLimit, RateLimits};

@@ -14,7 +14,6 @@ mod claims;
 mod client_certificates;
 mod commands;
 mod console;
-mod console_access;
 mod cookies;
 mod decisions;
 mod docs;

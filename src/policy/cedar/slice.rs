@@ -12,7 +12,6 @@ use super::group::{Failed, LoadedPolicy, PolicyGroup};
 use super::reads::{Polarity, Read};
 use crate::base::encoding::{Digest, sha256_of_parts};
 use crate::base::limits;
-
 use crate::refusal::trace::Trace;
 use crate::refusal::{Code, Refusal};
 use crate::sync::memo::Memo;

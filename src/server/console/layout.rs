@@ -5,12 +5,12 @@ use http::header::{
     ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
-use maud::{DOCTYPE, Markup, html};
+use maud::{Markup, html};
 
 use crate::base::clock::{self, UnixTime};
 use crate::explain::printable;
 use crate::refusal::Refusal;
-use crate::server::answer::pages::sentence;
+use crate::server::answer::pages::{self, sentence};
 
 pub const ROOT: &str = "/console";
 const CONTENT_POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; \
@@ -87,21 +87,12 @@ impl Tone {
 }
 
 pub fn document(title: &str, body: &Markup) -> Html<String> {
-    let document = html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (title) " · Claimgate" }
-                link rel="icon" href="/console/icon.svg";
-                link rel="stylesheet" href="/console/style.css";
-                script type="module" src="/console/script.js" {}
-            }
-            body { (body) }
-        }
+    let head = html! {
+        link rel="icon" href="/console/icon.svg";
+        link rel="stylesheet" href="/console/style.css";
+        script type="module" src="/console/script.js" {}
     };
-    Html(document.into_string())
+    Html(pages::document(&format!("{title} · Claimgate"), &head, body).into_string())
 }
 
 pub fn add_protective_headers(headers: &mut HeaderMap) {

@@ -9,7 +9,6 @@ use crate::refusal::Code;
 use crate::refusal::problem::RefusalReport;
 use crate::server::answer::browser::{return_target, shows_pages, step_up_target};
 use crate::server::answer::pages::{self, Visitor, Ways};
-
 use crate::server::telemetry::RequestLog;
 use crate::tenant::TenantFilter;
 

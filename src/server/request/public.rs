@@ -50,7 +50,6 @@ async fn answer<'g>(
     outcome: &mut Outcome<'g>,
 ) -> Result<Response, Denial<'g>> {
     let (server, worker, now) = (&settings.gate.config.server, &connection.worker, clock::now());
-
     let body = RequestBody::new(head, body);
     let slot = Arc::new(connection.slot.start_request(settings.capacity, now)?);
 

@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 use std::sync::{Mutex, OnceLock};
 
 use crate::base::clock::UnixTime;
-use crate::base::encoding::{Digest, base64url, random, sha256_of_parts};
+use crate::base::encoding::{Digest, random_id, sha256_of_parts};
 use crate::base::limits;
 use crate::files::secret::Secret;
+use crate::login::cookies;
 use crate::sync::locks::lock;
 
 /// The console's sign-ins. Each ends with the admin token that it was made under.
@@ -21,7 +22,7 @@ pub struct SignIns {
 impl SignIns {
     /// Gives the cookie's value.
     pub fn start(&self, admin_token: &Secret, now: UnixTime) -> String {
-        let (cookie, mut live) = (base64url(random::<32>()), lock(&self.live));
+        let (cookie, mut live) = (cookies::new_value(), lock(&self.live));
         if live.len() == limits::CONSOLE_SIGN_INS {
             live.pop_front();
         }
@@ -41,7 +42,7 @@ impl SignIns {
 
     /// A code that signs in whoever has it, for as long as the process runs.
     pub fn invite(&self) -> &str {
-        self.invitation.get_or_init(|| Secret::new(base64url(random::<16>()))).expose()
+        self.invitation.get_or_init(|| Secret::new(random_id())).expose()
     }
 
     pub fn is_invitation(&self, code: &str) -> bool {

@@ -1,13 +1,14 @@
 //! The latest refusals, for the console. Like the log, they hold no token and no query.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use http::StatusCode;
 
 use crate::base::limits;
+use crate::rate::Key;
 use crate::refusal::Code;
 use crate::sync::locks::lock;
 
@@ -36,13 +37,13 @@ pub struct KeptRefusal {
 pub struct RecentRefusals(Mutex<BTreeMap<&'static str, VecDeque<Entry>>>);
 
 struct Entry {
-    sender: IpAddr,
+    sender: Key,
     refusal: Arc<KeptRefusal>,
 }
 
 impl RecentRefusals {
     pub fn keep(&self, refusal: KeptRefusal) {
-        let (code, sender) = (refusal.code.name(), sender(refusal.client));
+        let (code, sender) = (refusal.code.name(), Key::of_address(refusal.client, ""));
         let entry = Entry { sender, refusal: Arc::new(refusal) };
         let mut by_code = lock(&self.0);
         let kept = by_code.entry(code).or_default();
@@ -65,14 +66,6 @@ impl RecentRefusals {
             lock(&self.0).values().flatten().map(|entry| entry.refusal.clone()).collect();
         all.sort_by_key(|refusal| std::cmp::Reverse(refusal.at));
         all
-    }
-}
-
-/// One IPv6 client has a whole /64.
-fn sender(client: IpAddr) -> IpAddr {
-    match client.to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        address => address,
     }
 }
 

@@ -98,6 +98,15 @@ pub fn assert_contains(text: &str, parts: &[&str]) {
     }
 }
 
+#[track_caller]
+pub fn assert_in_order(text: &str, parts: &[&str]) {
+    parts.iter().fold(text, |rest, part| {
+        rest.split_once(part)
+            .unwrap_or_else(|| panic!("{part:?} is not in its place in:\n{text}"))
+            .1
+    });
+}
+
 /// A file of the repository.
 pub fn repository(path: &str) -> std::path::PathBuf {
     std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)

@@ -30,18 +30,8 @@ pub fn page(title: &str, content: &Markup) -> Response {
 
 /// Keeps the status and the other headers of `response`.
 pub fn into_page(response: Response, title: &str, content: &Markup) -> Response {
-    let document = html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (title) }
-                style { (PreEscaped(STYLE)) }
-            }
-            body { main { h1 { (title) } (content) } }
-        }
-    };
+    let style = html! { style { (PreEscaped(STYLE)) } };
+    let document = document(title, &style, &html! { main { h1 { (title) } (content) } });
     let (mut head, _) = response.into_parts();
     head.headers.remove(CONTENT_LENGTH);
     for (name, value) in [
@@ -59,6 +49,22 @@ pub fn into_page(response: Response, title: &str, content: &Markup) -> Response 
     let text = as_ascii(&document.into_string());
     head.extensions.insert(PageText(text.clone()));
     Response::from_parts(head, Body::from(text))
+}
+
+/// The frame of every page, the console's too.
+pub fn document(title: &str, head: &Markup, body: &Markup) -> Markup {
+    html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (title) }
+                (head)
+            }
+            body { (body) }
+        }
+    }
 }
 
 pub fn link(label: &str, target: &str) -> Markup {

@@ -5,7 +5,7 @@ mod login;
 mod refusal;
 mod visitor;
 
-pub use layout::{PageText, sentence};
+pub use layout::{PageText, document, sentence};
 pub use login::{ask_to_log_out, choose, logged_out, logged_out_but_for_providers, login_failed};
 pub use refusal::{Ways, restate_as_page};
 pub use visitor::Visitor;
